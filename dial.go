@@ -1,0 +1,149 @@
+package nestpool
+
+import (
+	"context"
+	"fmt"
+	"math/rand/v2"
+	"time"
+)
+
+const (
+	backOffAfter = 3 // rounds of failed dials
+	minBackOff   = 25 * time.Millisecond
+	maxBackOff   = time.Second
+
+	// failureMemory is how long a failure outlasts the demand that met it.
+	failureMemory = 10 * time.Second
+)
+
+// dialsAllowedLocked returns how many more dials k may start now.
+func (p *engine) dialsAllowedLocked(k *class) int {
+	switch {
+	case k.failure.rounds < backOffAfter:
+		return p.options.MaxDials - k.dialing
+	case p.clock.now < k.failure.retryAt:
+		p.wakeByLocked(k.failure.retryAt)
+		return 0
+	default:
+		return 1 - k.dialing
+	}
+}
+
+func (p *engine) dialForNeedyLocked(k *class) {
+	for r := range k.needy.all() {
+		if r.pending == nil {
+			r.pending = p.dialLocked(r.ctx, k)
+			r.pending.requester = r
+			return
+		}
+	}
+}
+
+// openSpareLocked works toward one idle connection of k, with nobody waiting for it.
+func (p *engine) openSpareLocked(ctx context.Context, k *class) {
+	if k.dialing+k.coming > 0 || p.dialsAllowedLocked(k) <= 0 {
+		return
+	}
+	if len(p.conns)-p.leaving >= p.gate.capacity() {
+		p.makeRoomLocked()
+	}
+	if len(p.conns) < p.gate.capacity() {
+		p.dialLocked(ctx, k)
+	}
+}
+
+// dialLocked is the only way in which a connection is opened. The caller has
+// made sure that there is room under the cap.
+func (p *engine) dialLocked(values context.Context, k *class) *conn {
+	p.lastConn++
+	c := &conn{pool: p, id: p.lastConn, class: k, index: len(p.conns), jitter: rand.Float64()}
+	p.conns = append(p.conns, c)
+	k.refs++
+	k.dialing++
+	p.counters.Dials++
+
+	started, round := p.clock.now, k.failure.rounds
+	var value box
+	p.startTaskLocked(values, c, dialing, p.options.DialTimeout, func(ctx context.Context) (err error) {
+		value, err = p.driver.Connect(ctx)
+		return err
+	}, func(requester *request, abandoned bool, err error) {
+		p.counters.DialTime += p.clock.now - started
+		if err == nil {
+			c.value = value
+			p.openedLocked(c)
+			return
+		}
+		if !abandoned {
+			p.dialFailedLocked(k, requester, round, err)
+		}
+		p.vacateLocked(c)
+	})
+	return c
+}
+
+// openedLocked gives a new connection to whoever is first in line, which need
+// not be the request that it was dialled for.
+func (p *engine) openedLocked(c *conn) {
+	k := c.class
+	p.forgetFailureLocked(k)
+	c.born, c.idleSince, c.checkedAt = p.clock.now, p.clock.now, p.clock.now
+	for r := range k.needy.all() {
+		if c.doom != "" {
+			break
+		}
+		if !isDone(r.done) {
+			p.serveRequestLocked(r, c)
+			return
+		}
+	}
+	p.moveLocked(c, InFreePool, ReasonSpare)
+	p.shelveLocked(c)
+}
+
+// dialFailedLocked tells the requester at once. Others get a dial of their own
+// until the failures repeat; from then on each failure answers everyone who was
+// waiting, so that nobody sits out a long queue to hear that the server is down.
+func (p *engine) dialFailedLocked(k *class, requester *request, round int, err error) {
+	p.recordFailureLocked(k, err)
+	if requester != nil {
+		p.failLocked(requester, p.dialErrorLocked(requester))
+	}
+	f := &k.failure
+	f.rounds = max(f.rounds, min(round, f.rounds)+1)
+	if f.rounds < backOffAfter {
+		return
+	}
+	pause := min(minBackOff<<min(f.rounds-backOffAfter, 10), maxBackOff)
+	f.retryAt = p.clock.now + pause/2 + rand.N(pause/2)
+	f.refused = p.gate.arrived
+	for r := range k.needy.all() {
+		if r.pending == nil {
+			p.failLocked(r, p.dialErrorLocked(r))
+		}
+	}
+}
+
+// dialOverranLocked fails nobody: the network may have healed, and a caller who
+// runs out of time hears of this error then.
+func (p *engine) dialOverranLocked(c *conn) {
+	p.recordFailureLocked(c.class, fmt.Errorf("no answer within the DialTimeout of %v", p.options.DialTimeout))
+	p.abandonLocked(c, ReasonCheckFailed)
+}
+
+func (p *engine) recordFailureLocked(k *class, err error) {
+	p.counters.DialFailures++
+	if k.failure.err == nil {
+		k.refs++
+		p.failing.pushBack(&k.failure.listed, k)
+	}
+	k.failure.err, k.failure.at = err, p.clock.now
+}
+
+func (p *engine) forgetFailureLocked(k *class) {
+	if k.failure.err != nil {
+		p.failing.remove(&k.failure.listed)
+		k.failure = dialFailure{}
+		p.unrefLocked(k)
+	}
+}

@@ -1,0 +1,204 @@
+package nestpool
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"runtime/debug"
+	"sync"
+	"time"
+)
+
+// An engine is a pool's state. One mutex guards it, since admission needs one
+// view of holders and waiters. Whoever changes it calls settleLocked and unlock.
+type engine struct {
+	driver   hooks
+	epoch    time.Time // times are durations since this
+	requests sync.Pool // of *request
+
+	mu      sync.Mutex
+	options Options // with defaults applied
+	gate    gate
+	closed  bool
+	clock   coarseClock
+
+	conns    []*conn // all that count toward the cap
+	leaving  int     // those that are closing, or whose task was abandoned
+	inState  [3]int  // by State; only open connections are counted
+	lastConn int64
+
+	base    *class // the default class, which is never forgotten
+	classes map[string]*class
+	hungry  list[*class] // those with needy requests
+	failing list[*class] // those whose last dial failed
+
+	queued   list[*request] // waiting for a permit, in order of arrival
+	admitted list[*request] // waiting for a connection; never more than the cap
+
+	counters Stats
+
+	woken   *request      // to be signalled by unlock
+	later   []func()      // to be called by unlock
+	changed chan struct{} // closed when a task ends; nil if nobody listens
+}
+
+func newEngine(d hooks, o Options) *engine {
+	if d.Ping == nil {
+		o.StaleTimeout = forever
+	}
+	p := &engine{
+		driver:  d,
+		epoch:   time.Now(),
+		options: o,
+		gate:    gate{strict: o.Strict, owners: newDirectory(o.Tracking)},
+		base:    &class{refs: 1},
+		classes: map[string]*class{},
+	}
+	p.requests.New = func() any { return &request{ready: make(chan struct{}, 1)} }
+	p.gate.resize(o.Primary, o.Reserved)
+	p.clock.configure(&o)
+	return p
+}
+
+// lock takes the mutex and brings the clock up to date.
+func (p *engine) lock() {
+	now := time.Since(p.epoch)
+	p.mu.Lock()
+	p.advanceLocked(now)
+}
+
+// unlock drops the mutex, and only then wakes requests and runs callbacks.
+func (p *engine) unlock() {
+	if p.woken == nil && p.later == nil {
+		p.mu.Unlock()
+		return
+	}
+	woken, later := p.woken, p.later
+	p.woken, p.later = nil, nil
+	p.mu.Unlock()
+	for woken != nil {
+		r := woken
+		woken, r.nextWoken = r.nextWoken, nil
+		r.ready <- struct{}{}
+	}
+	for _, call := range later {
+		call()
+	}
+}
+
+// settleLocked hands out whatever the last change made available.
+func (p *engine) settleLocked() {
+	if p.gate.queued > 0 || p.hungry.len > 0 {
+		p.serveLocked()
+	}
+}
+
+func (p *engine) serveLocked() {
+	// A request that fails for want of a connection frees a permit for the next.
+	for again := true; again; {
+		p.admitLocked()
+		again = p.hungry.len > 0 && p.feedLocked()
+	}
+	if p.hungry.len > 0 {
+		p.growLocked()
+	}
+}
+
+var errGoexit = errors.New("the hook called runtime.Goexit")
+
+// spawn calls a driver hook on a new goroutine, and then doneLocked with its
+// error. Nobody could recover a panic there, so it becomes the error, and is logged.
+func (p *engine) spawn(name string, hook func() error, doneLocked func(error)) {
+	go func() {
+		err := errGoexit
+		defer func() {
+			if v := recover(); v != nil {
+				err = fmt.Errorf("Driver.%s panicked: %v", name, v)
+				p.logger().Error("nestpool: "+err.Error(), "stack", string(debug.Stack()))
+			}
+			p.lock()
+			doneLocked(err)
+			p.settleLocked()
+			p.announceLocked()
+			p.unlock()
+		}()
+		err = hook()
+	}()
+}
+
+func (p *engine) announceLocked() {
+	if p.changed != nil {
+		close(p.changed)
+		p.changed = nil
+	}
+}
+
+// awaitChangeLocked drops the lock until a task ends or ctx does.
+func (p *engine) awaitChangeLocked(ctx context.Context) {
+	if p.changed == nil {
+		p.changed = make(chan struct{})
+	}
+	changed := p.changed
+	p.unlock()
+	select {
+	case <-changed:
+	case <-ctx.Done():
+	}
+	p.lock()
+}
+
+func (p *engine) logger() *slog.Logger {
+	l := p.options.Logger
+	if l == nil {
+		l = slog.Default()
+	}
+	if p.options.Name != "" {
+		l = l.With("pool", p.options.Name)
+	}
+	return l
+}
+
+func (p *engine) close(ctx context.Context) error {
+	done := ctx.Done()
+	p.lock()
+	if !p.closed {
+		p.closed = true
+		for _, waiting := range []*list[*request]{&p.queued, &p.admitted} {
+			for r := range waiting.all() {
+				p.failLocked(r, ErrClosed)
+			}
+		}
+		p.retireLocked(ReasonClosed, func(*conn) bool { return true })
+	}
+	for len(p.conns) > 0 && !isDone(done) {
+		p.awaitChangeLocked(ctx)
+	}
+	var out *Error
+	if len(p.conns) > 0 {
+		out = p.errorLocked(fmt.Sprintf("closed with %d connections still in use and %d still opening or closing",
+			p.inState[InUse], len(p.conns)-p.inState[InUse]))
+	} else {
+		p.clock.stop()
+	}
+	p.unlock()
+	if out == nil {
+		return nil
+	}
+	out.causes = contextCauses(ctx)
+	return out
+}
+
+// isDone polls a context's channel, since calling its methods under the lock
+// would run code that is not ours.
+func isDone(done <-chan struct{}) bool {
+	if done == nil {
+		return false
+	}
+	select {
+	case <-done:
+		return true
+	default:
+		return false
+	}
+}

@@ -1,0 +1,41 @@
+// Package goroutine tells which goroutine is running. It is the only code in
+// nestpool that depends on the runtime's internals.
+package goroutine
+
+import (
+	"runtime"
+	"sync"
+
+	"github.com/petermattis/goid"
+)
+
+var fastIsRight = sync.OnceValue(func() bool { return agrees(goid.Get) })
+
+// ID returns the calling goroutine's id, which is positive and never reused.
+func ID() int64 {
+	if fastIsRight() {
+		return goid.Get()
+	}
+	return fromStack()
+}
+
+// agrees checks fast, which reads a field at an offset that a new Go release
+// may move. It asks on two goroutines, since one could match by chance.
+func agrees(fast func() int64) bool {
+	other := make(chan bool)
+	go func() { other <- fast() == fromStack() }()
+	return <-other && fast() == fromStack()
+}
+
+// fromStack parses the "goroutine 42 [running]:" that heads a stack trace.
+func fromStack() int64 {
+	var buf [40]byte
+	var id int64
+	for _, b := range buf[len("goroutine "):runtime.Stack(buf[:], false)] {
+		if b < '0' || b > '9' {
+			break
+		}
+		id = id*10 + int64(b-'0')
+	}
+	return id
+}

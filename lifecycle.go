@@ -1,0 +1,218 @@
+package nestpool
+
+import (
+	"context"
+	"slices"
+	"sync/atomic"
+	"time"
+)
+
+// A State is where a connection is in its life.
+type State uint8
+
+// The states of a connection. One that is being opened or closed does not
+// exist, though it counts toward the cap.
+const (
+	DoesNotExist State = iota
+	InFreePool
+	InUse
+)
+
+// String returns the name of the state's constant.
+func (s State) String() string {
+	switch s {
+	case InFreePool:
+		return "InFreePool"
+	case InUse:
+		return "InUse"
+	default:
+		return "DoesNotExist"
+	}
+}
+
+// A Reason says why a connection changed state.
+type Reason string
+
+// Why a connection was lent, came back or was opened.
+const (
+	ReasonAcquired Reason = "acquired"
+	ReasonReleased Reason = "released"
+	ReasonSpare    Reason = "spare" // opened with nobody waiting for it
+)
+
+// Why a connection ceased to exist.
+const (
+	ReasonDiscarded   Reason = "discarded"    // by its holder, or by a panic
+	ReasonCheckFailed Reason = "check_failed" // a hook failed or ran out of time
+	ReasonAged        Reason = "aged"         // AgeTimeout
+	ReasonUnused      Reason = "unused"       // UnusedTimeout
+	ReasonEvicted     Reason = "evicted"      // to make room for another class
+	ReasonClosed      Reason = "pool_closed"
+)
+
+// A conn is one slot under the cap, from the start of its dial to the end of
+// its close. The engine's lock guards all but its atomic fields.
+type conn struct {
+	pool   *engine
+	value  box
+	class  *class
+	id     int64
+	index  int     // in engine.conns
+	jitter float64 // its share of AgeJitter
+
+	state State
+	doom  Reason // why it must not be lent again, if so
+	uses  int
+
+	born, idleSince, checkedAt, lentAt time.Duration
+
+	lease atomic.Uint64 // see loan
+	seat  seat          // of the present loan
+
+	task         task
+	taskDeadline time.Duration
+	cancelTask   context.CancelFunc
+	requester    *request // the one that the task was started for, while it waits
+}
+
+// isShelved reports whether c is in its class's idle stack.
+func (c *conn) isShelved() bool { return c.state == InFreePool && c.task == noTask }
+
+// moveLocked makes every change of state.
+func (p *engine) moveLocked(c *conn, to State, why Reason) {
+	from := c.state
+	c.state = to
+	p.inState[from]--
+	p.inState[to]++
+	if from == DoesNotExist {
+		c.class.open++
+		p.counters.PeakOpen = max(p.counters.PeakOpen, p.openLocked())
+	} else if to == DoesNotExist {
+		c.class.open--
+		p.countCloseLocked(why)
+	}
+}
+
+func (p *engine) openLocked() int { return p.inState[InFreePool] + p.inState[InUse] }
+
+func (p *engine) expiryLocked(c *conn) time.Duration {
+	age, jitter := p.options.AgeTimeout, p.options.AgeJitter
+	if age == forever {
+		return forever
+	}
+	if jitter == 0 || jitter >= age {
+		jitter = age / 10
+	}
+	return c.born + age - time.Duration(c.jitter*float64(max(jitter, 0)))
+}
+
+func (p *engine) isAgedLocked(c *conn) bool { return p.clock.now >= p.expiryLocked(c) }
+
+func (p *engine) isStaleLocked(c *conn) bool {
+	return p.clock.now-c.checkedAt > p.options.StaleTimeout
+}
+
+// isReadyLocked reports whether an idle connection can be lent as it is.
+func (p *engine) isReadyLocked(c *conn) bool { return !p.isStaleLocked(c) && !p.isAgedLocked(c) }
+
+func (p *engine) lendLocked(c *conn, s seat) loan {
+	p.moveLocked(c, InUse, ReasonAcquired)
+	c.seat, c.lentAt = s, p.clock.now
+	c.uses++
+	p.counters.Acquires++
+	p.counters.DeepestLevel = max(p.counters.DeepestLevel, int(s.level))
+	return loan{c, c.lease.Load()}
+}
+
+// endLoanLocked takes c and its permit back. Any reason but ReasonReleased destroys c.
+func (p *engine) endLoanLocked(c *conn, why Reason) {
+	c.endLease()
+	p.gate.giveBack(c.seat)
+	c.seat = seat{}
+	c.idleSince, c.checkedAt = p.clock.now, p.clock.now
+	switch {
+	case why != ReasonReleased:
+		p.destroyLocked(c, why)
+	case c.doom != "":
+		p.destroyLocked(c, c.doom)
+	case p.isAgedLocked(c):
+		p.destroyLocked(c, ReasonAged)
+	default:
+		p.moveLocked(c, InFreePool, ReasonReleased)
+		c.class.shelve(c)
+	}
+	p.settleLocked()
+}
+
+// shelveLocked makes a connection available after its dial or check, unless it
+// was doomed meanwhile.
+func (p *engine) shelveLocked(c *conn) {
+	c.class.shelve(c)
+	if c.doom != "" {
+		p.destroyLocked(c, c.doom)
+	}
+}
+
+// retireLocked sees to it that no chosen connection is lent again. A holder
+// keeps its connection until it releases it.
+func (p *engine) retireLocked(why Reason, chosen func(*conn) bool) {
+	var busy []*conn
+	for _, c := range slices.Clone(p.conns) {
+		switch {
+		case c.task == closing || c.task == abandoned || !chosen(c):
+		case c.isShelved():
+			p.destroyLocked(c, why)
+		case c.task != noTask:
+			busy = append(busy, c)
+		case c.doom == "":
+			c.doom = why
+		}
+	}
+	// Last, since their requesters go on to look at the idle connections.
+	for _, c := range busy {
+		if c.task == dialing || c.task == checking {
+			p.abandonLocked(c, why)
+		}
+	}
+}
+
+// destroyLocked closes a connection that is shelved or whose loan has ended.
+func (p *engine) destroyLocked(c *conn, why Reason) {
+	if c.state == InFreePool {
+		c.class.unshelve(c)
+	}
+	p.moveLocked(c, DoesNotExist, why)
+	if p.driver.Close == nil {
+		p.vacateLocked(c)
+		return
+	}
+	p.leaveLocked(c, "Close", func() error { return p.closeValue(c) })
+}
+
+// leaveLocked keeps c's slot taken until hook has returned, so that the server
+// never sees more than the cap.
+func (p *engine) leaveLocked(c *conn, name string, hook func() error) {
+	c.task = closing
+	p.leaving++
+	p.spawn(name, hook, func(error) {
+		p.leaving--
+		p.vacateLocked(c)
+	})
+}
+
+func (p *engine) closeValue(c *conn) error {
+	ctx, cancel := context.WithTimeout(p.hookContext(context.Background(), c.class), p.options.CloseTimeout)
+	defer cancel()
+	return p.driver.Close(ctx, c.value)
+}
+
+// vacateLocked frees c's slot under the cap.
+func (p *engine) vacateLocked(c *conn) {
+	last := len(p.conns) - 1
+	p.conns[c.index] = p.conns[last]
+	p.conns[c.index].index = c.index
+	p.conns[last] = nil
+	p.conns = p.conns[:last]
+	p.unrefLocked(c.class)
+	p.announceLocked()
+}

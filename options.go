@@ -1,0 +1,208 @@
+package nestpool
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"math"
+	"runtime"
+	"time"
+)
+
+// Never turns a timeout off. Any negative duration does the same.
+const Never time.Duration = -1
+
+// A Driver tells a pool how to manage connections of type T. Only Connect is
+// required. The pool never calls a hook while it holds its lock.
+type Driver[T any] struct {
+	// Connect opens a connection, on a goroutine of the pool's. Its context has
+	// the requester's values, but not its owner or deadline. The pool cancels
+	// it when it gives up on the dial, and never once Connect has succeeded.
+	// Acquiring from the same pool with it is an error.
+	Connect func(context.Context) (T, error)
+
+	// Close closes a connection, on a goroutine of the pool's, within
+	// CloseTimeout. The connection counts toward the cap until Close returns.
+	Close func(context.Context, T) error
+
+	// Ping checks an idle connection, on a goroutine of the pool's, within
+	// PingTimeout. An error destroys the connection.
+	Ping func(context.Context, T) error
+}
+
+// Options configure a pool. Zero always means the default, and a negative
+// duration ([Never]) always means off.
+type Options struct {
+	// Name tells this pool from others in errors, logs and statistics.
+	Name string
+
+	// Primary is the number of permits that any request may use, and so the
+	// most connections that callers who never nest can have. The default is
+	// max(4, GOMAXPROCS).
+	Primary int
+
+	// Reserved has the size of each reserved partition, at most 15 of them.
+	// With N, callers that hold up to N+1 connections cannot deadlock. The
+	// default is {1, 1}; an empty, non-nil slice means none.
+	Reserved []int
+
+	// Min is the size below which UnusedTimeout does not shrink the pool. These
+	// connections are not opened ahead.
+	Min int
+
+	// Tracking is how the pool finds a request's owner.
+	Tracking Tracking
+
+	// Strict refuses a request that is deeper than the last partition, with
+	// [ErrTooDeep]. Otherwise such a request may take any free permit, and
+	// waits its turn with the first requests.
+	Strict bool
+
+	// TrackCallers records the call site of each holder.
+	TrackCallers bool
+
+	// AcquireTimeout limits the wait for a connection. The default is 30 s.
+	AcquireTimeout time.Duration
+
+	// AgeTimeout retires a connection this long after it was opened, less a
+	// jitter. It never cuts off a holder. The default is 1 h.
+	AgeTimeout time.Duration
+
+	// AgeJitter is the most that is taken off AgeTimeout, drawn once for each
+	// connection. The default is a tenth of AgeTimeout.
+	AgeJitter time.Duration
+
+	// UnusedTimeout closes a connection that has been idle this long, unless
+	// the pool is at Min. The default is 30 min.
+	UnusedTimeout time.Duration
+
+	// StaleTimeout is how long a connection may be idle and still be lent
+	// without passing Driver.Ping. The default is 1 s.
+	StaleTimeout time.Duration
+
+	// ThinkTimeout takes a connection from a holder that does no work for this
+	// long; see [Conn.StartWork]. It is off by default.
+	ThinkTimeout time.Duration
+
+	// DialTimeout limits Driver.Connect. A dial that overruns is cancelled and
+	// tried again while anyone waits. The default is 15 s.
+	DialTimeout time.Duration
+
+	// PingTimeout limits Driver.Ping. The default is 3 s.
+	PingTimeout time.Duration
+
+	// CloseTimeout limits Driver.Close. The default is 15 s.
+	CloseTimeout time.Duration
+
+	// MaxDials limits the dials in progress for each class. The default is 4.
+	MaxDials int
+
+	// Logger receives warnings, and a healthy program causes none. The default
+	// is slog.Default().
+	Logger *slog.Logger
+}
+
+// forever stands for a timeout that is off. It is far enough from overflow to
+// be added to a time.
+const forever time.Duration = 1 << 61
+
+// effective returns d with its default applied, and forever if it is off.
+func effective(d, byDefault time.Duration) time.Duration {
+	if d = cmp.Or(d, byDefault); d < 0 {
+		return forever
+	}
+	return min(d, forever)
+}
+
+const (
+	defaultAgeTimeout    = time.Hour
+	defaultUnusedTimeout = 30 * time.Minute
+)
+
+func (o *Options) applyDefaults() {
+	o.Primary, o.Reserved = defaultSizes(o.Primary, o.Reserved)
+	o.Tracking = cmp.Or(o.Tracking, ByContext)
+	o.MaxDials = cmp.Or(o.MaxDials, 4)
+	o.AcquireTimeout = effective(o.AcquireTimeout, 30*time.Second)
+	o.AgeTimeout = effective(o.AgeTimeout, defaultAgeTimeout)
+	o.UnusedTimeout = effective(o.UnusedTimeout, defaultUnusedTimeout)
+	o.StaleTimeout = effective(o.StaleTimeout, time.Second)
+	o.ThinkTimeout = effective(o.ThinkTimeout, Never)
+	o.DialTimeout = effective(o.DialTimeout, 15*time.Second)
+	o.PingTimeout = effective(o.PingTimeout, 3*time.Second)
+	o.CloseTimeout = effective(o.CloseTimeout, 15*time.Second)
+}
+
+func defaultSizes(primary int, reserved []int) (int, []int) {
+	if reserved == nil {
+		reserved = []int{1, 1}
+	}
+	return cmp.Or(primary, max(4, runtime.GOMAXPROCS(0))), reserved
+}
+
+// validate checks options whose defaults have been applied.
+func (o *Options) validate(d *hooks) error {
+	if d.Connect == nil {
+		return errors.New("nestpool: Driver.Connect is required")
+	}
+	capacity, err := checkSizes(o.Primary, o.Reserved)
+	if err != nil {
+		return err
+	}
+	for _, f := range []struct {
+		name        string
+		value, most int
+	}{
+		{"Min", o.Min, capacity},
+		{"MaxDials", o.MaxDials, math.MaxInt},
+	} {
+		if err := checkCount(f.name, f.value, f.most); err != nil {
+			return err
+		}
+	}
+	switch {
+	case o.Tracking != ByContext && o.Tracking != ByGoroutine:
+		return badOption("Tracking", "is %d, which is neither ByContext nor ByGoroutine", o.Tracking)
+	case o.AgeJitter >= o.AgeTimeout:
+		return badOption("AgeJitter", "is %v, but must be less than AgeTimeout", o.AgeJitter)
+	}
+	return nil
+}
+
+func checkSizes(primary int, reserved []int) (capacity int, err error) {
+	const maxCapacity = math.MaxInt32
+	if primary < 1 || primary > maxCapacity {
+		return 0, badOption("Primary", "is %d, but must be between 1 and %d", primary, maxCapacity)
+	}
+	if len(reserved) > maxReserved {
+		return 0, badOption("Reserved", "has %d partitions, but the limit is %d", len(reserved), maxReserved)
+	}
+	capacity = primary
+	for i, size := range reserved {
+		field := fmt.Sprintf("Reserved[%d]", i)
+		if size < 1 {
+			return 0, badOption(field, "is %d, but a partition needs at least 1 permit", size)
+		}
+		if size > maxCapacity-capacity {
+			return 0, badOption(field, "is %d, which takes the cap past %d", size, maxCapacity)
+		}
+		capacity += size
+	}
+	return capacity, nil
+}
+
+func checkCount(field string, value, capacity int) error {
+	switch {
+	case value < 0:
+		return badOption(field, "is %d, but must not be negative", value)
+	case value > capacity:
+		return badOption(field, "is %d, which is above the cap of %d", value, capacity)
+	}
+	return nil
+}
+
+func badOption(field, format string, args ...any) error {
+	return fmt.Errorf("nestpool: Options.%s %s", field, fmt.Sprintf(format, args...))
+}

@@ -1,0 +1,197 @@
+package nestpool
+
+import (
+	"context"
+	"slices"
+	"sync/atomic"
+
+	"github.com/nestpool/nestpool/internal/goroutine"
+)
+
+// Tracking is how a pool finds the owner of a request. Zero is the package's
+// default: ByContext in nestpool, ByGoroutine in the adapters.
+type Tracking int
+
+const (
+	// ByContext counts holds against the context's owner token. A request
+	// without one is a first request.
+	ByContext Tracking = iota + 1
+
+	// ByGoroutine counts holds against the acquiring goroutine, so nesting is
+	// safe even where the context was lost. A token stands for the goroutine
+	// that made it: any other goroutine that uses the token is its child.
+	ByGoroutine
+)
+
+// WithOwner returns a context with a new owner token, which stands for one
+// thread of work, such as a request or a job, in any number of pools.
+//
+// If ctx already has a token, the new one is its child: it counts what its
+// ancestors hold at each moment. A parent does not count its children, nor
+// siblings each other.
+func WithOwner(ctx context.Context) context.Context { return withToken(ctx, false) }
+
+// WithJointOwner is like WithOwner, but every hold counts against the token
+// itself, whichever goroutine acquires and however the pool tracks. Use it when
+// one goroutine takes a connection and another carries on the same work.
+func WithJointOwner(ctx context.Context) context.Context { return withToken(ctx, true) }
+
+// WithoutOwner returns a context with no owner, for work that outlives its
+// request. Its requests are first requests and count against nobody, not even
+// the goroutine under [ByGoroutine]. If that work nests, give it an owner of its
+// own: WithOwner(WithoutOwner(ctx)).
+func WithoutOwner(ctx context.Context) context.Context {
+	c := derive(ctx)
+	c.token, c.ownerless = nil, true
+	return c
+}
+
+// CopyOwner returns a context like dst whose owner is that of src, or none if
+// src has none. It takes nothing else from src.
+func CopyOwner(dst, src context.Context) context.Context {
+	c, from := derive(dst), scopeOf(src)
+	c.token, c.ownerless = from.token, from.ownerless
+	return c
+}
+
+// A token is an owner's identity in a context.
+type token struct {
+	parent *token
+	maker  int64 // the goroutine that made it
+	joint  bool
+	first  account // most tokens meet one pool, which then needs no allocation
+}
+
+// An account is what a token holds in one pool.
+type account struct {
+	pool  atomic.Uint64 // an id, so that a token keeps no pool alive; 0 if unclaimed
+	next  atomic.Pointer[account]
+	owner owner
+}
+
+func withToken(ctx context.Context, joint bool) *scopedContext {
+	both := &struct {
+		ctx   scopedContext
+		token token
+	}{ctx: scopedContext{ctx, *scopeOf(ctx)}}
+	t := &both.token
+	t.parent, t.maker, t.joint = both.ctx.token, goroutine.ID(), joint
+	both.ctx.token, both.ctx.ownerless = t, false
+	return &both.ctx
+}
+
+// An owner is what one thread of work holds in one pool. That pool's lock guards it.
+type owner struct {
+	goroutine int64        // 0 for a token
+	permits   []permit     // a stack, with levels rising
+	watchers  list[*party] // waiting requests whose level depends on it
+	party     *party       // the latest of them that it would hold
+	storage   [2]permit    // backs permits at the usual depths
+}
+
+// level is one above the highest level that o holds.
+func (o *owner) level() int {
+	if len(o.permits) == 0 {
+		return 0
+	}
+	return int(o.permits[len(o.permits)-1].level) + 1
+}
+
+// A directory finds one pool's owners. The rest of the pool knows nothing of
+// tokens and goroutines.
+type directory struct {
+	pool        uint64
+	byGoroutine bool
+	goroutines  map[int64]*owner // only those that hold or are watched
+	spares      spares[owner]
+}
+
+var lastPoolID atomic.Uint64
+
+func newDirectory(tracking Tracking) directory {
+	return directory{
+		pool:        lastPoolID.Add(1),
+		byGoroutine: tracking == ByGoroutine,
+		goroutines:  map[int64]*owner{},
+	}
+}
+
+// asker returns the calling goroutine, or 0 if it plays no part in a request.
+func (d *directory) asker(s *scope) int64 {
+	if d.byGoroutine && !s.ownerless {
+		return goroutine.ID()
+	}
+	return 0
+}
+
+// lineage appends the owner of a request and then its ancestors. The caller
+// must tidy those that it neither grants to nor watches.
+func (d *directory) lineage(to []*owner, t *token, asker int64) []*owner {
+	joint := t != nil && t.joint
+	if asker != 0 && !joint {
+		to = appendNew(to, d.ofGoroutine(asker))
+	}
+	for ; t != nil; t = t.parent {
+		if t.joint || !d.byGoroutine {
+			to = append(to, d.ofToken(t))
+		}
+		if d.byGoroutine {
+			to = appendNew(to, d.ofGoroutine(t.maker))
+		}
+	}
+	// What the asking goroutine holds still counts toward a joint token's level.
+	if joint && d.goroutines[asker] != nil {
+		to = appendNew(to, d.goroutines[asker])
+	}
+	return to
+}
+
+func appendNew(lineage []*owner, o *owner) []*owner {
+	if slices.Contains(lineage, o) {
+		return lineage
+	}
+	return append(lineage, o)
+}
+
+func (d *directory) ofToken(t *token) *owner {
+	for a := &t.first; ; a = a.next.Load() {
+		if id := a.pool.Load(); id == d.pool {
+			return &a.owner
+		} else if id == 0 && a.pool.CompareAndSwap(0, d.pool) {
+			a.owner.permits = a.owner.storage[:0]
+			return &a.owner
+		}
+		if a.next.Load() == nil {
+			a.next.CompareAndSwap(nil, new(account))
+		}
+	}
+}
+
+func (d *directory) ofGoroutine(id int64) *owner {
+	o := d.goroutines[id]
+	if o == nil {
+		o = d.spares.get()
+		o.goroutine, o.permits = id, o.storage[:0]
+		d.goroutines[id] = o
+	}
+	return o
+}
+
+// tidy forgets a goroutine that holds nothing and has nobody waiting on it.
+func (d *directory) tidy(o *owner) {
+	if o.goroutine != 0 && len(o.permits) == 0 && o.watchers.len == 0 {
+		d.forget(o)
+	}
+}
+
+func (d *directory) forget(o *owner) {
+	delete(d.goroutines, o.goroutine)
+	o.goroutine = 0
+	d.spares.put(o)
+}
+
+func (d *directory) tidyAll(lineage []*owner) {
+	for _, o := range lineage {
+		d.tidy(o)
+	}
+}

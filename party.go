@@ -1,0 +1,116 @@
+package nestpool
+
+import "slices"
+
+// A party is the waiting requests that share a lineage, and so a level. It moves
+// between queues as one, which keeps a fan-out under one token cheap.
+type party struct {
+	members list[*request] // in order of arrival
+	lineage []*owner
+	watches []link[*party] // watches[i] is in lineage[i].watchers
+
+	queue     *queue
+	place     link[*party] // in queue.inOrder, unless it is in queue.moved
+	heapIndex int
+}
+
+func (pt *party) arrival() uint64 { return pt.members.first().arrival }
+
+// enqueue makes r wait for a permit.
+func (g *gate) enqueue(r *request, lineage []*owner) {
+	g.arrived++
+	g.queued++
+	r.arrival = g.arrived
+	r.party = g.partyFor(lineage)
+	r.party.members.pushBack(&r.inLine, r)
+	if q := r.party.queue; q != nil {
+		q.requests++
+	} else {
+		g.requeue(r.party)
+	}
+}
+
+// dequeue removes a request that will not be admitted.
+func (g *gate) dequeue(r *request) {
+	pt := r.party
+	g.leaveParty(r)
+	g.disbandIfEmpty(pt)
+}
+
+func (g *gate) partyFor(lineage []*owner) *party {
+	if len(lineage) > 0 {
+		if pt := lineage[0].party; pt != nil && slices.Equal(pt.lineage, lineage) {
+			return pt
+		}
+	}
+	pt := g.parties.get()
+	pt.lineage = append(pt.lineage[:0], lineage...)
+	pt.watches = slices.Grow(pt.watches[:0], len(lineage))[:len(lineage)]
+	for i, o := range lineage {
+		o.watchers.pushBack(&pt.watches[i], pt)
+	}
+	if len(lineage) > 0 {
+		lineage[0].party = pt
+	}
+	return pt
+}
+
+func (g *gate) leaveParty(r *request) {
+	pt, q := r.party, r.party.queue
+	q.remove(pt) // its place depends on its first member
+	pt.members.remove(&r.inLine)
+	if pt.members.len > 0 {
+		q.add(pt)
+	}
+	r.party = nil
+	g.queued--
+}
+
+func (g *gate) disbandIfEmpty(pt *party) {
+	if pt.members.len > 0 {
+		return
+	}
+	for i, o := range pt.lineage {
+		o.watchers.remove(&pt.watches[i])
+		if o.party == pt {
+			o.party = nil
+		}
+		g.owners.tidy(o)
+	}
+	clear(pt.lineage)
+	g.parties.put(pt)
+}
+
+// relevel moves the waiting requests of o and its children, after o's level has
+// changed from before.
+func (g *gate) relevel(o *owner, before int) {
+	if o.watchers.len > 0 {
+		g.moveWatchers(o, before)
+	}
+}
+
+func (g *gate) moveWatchers(o *owner, before int) {
+	if g.isTooDeep(before) && g.isTooDeep(o.level()) {
+		return
+	}
+	for pt := range o.watchers.all() {
+		if pt.members.len > 0 {
+			g.requeue(pt)
+		}
+	}
+}
+
+// requeue puts pt in the queue for its present level.
+func (g *gate) requeue(pt *party) {
+	q := &g.tooDeep
+	if level := levelOf(pt.lineage); !g.isTooDeep(level) {
+		q = &g.queues[level]
+	}
+	if pt.queue == q {
+		return
+	}
+	if pt.queue != nil {
+		pt.queue.remove(pt)
+	}
+	q.add(pt)
+}

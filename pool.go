@@ -1,0 +1,94 @@
+package nestpool
+
+import "context"
+
+// A Pool lends connections of type T. It is safe for concurrent use.
+type Pool[T any] struct{ engine *engine }
+
+// New returns an empty pool, or an error that names the bad field. It does not
+// wait for any connection to open.
+func New[T any](d Driver[T], o Options) (*Pool[T], error) {
+	h := hooksOf(d)
+	o.applyDefaults()
+	if err := o.validate(&h); err != nil {
+		return nil, err
+	}
+	return &Pool[T]{newEngine(h, o)}, nil
+}
+
+// Acquire borrows a connection, which the caller must release.
+//
+// It blocks until one is free, ctx ends, AcquireTimeout passes or the pool
+// closes. Cancelling ctx wins over a grant that races it, and has no effect once
+// Acquire has returned. A timeout, ctx's deadline included, is an [*Error] that
+// matches [ErrTimeout]; ctx's own error stays matchable too.
+func (p *Pool[T]) Acquire(ctx context.Context) (Conn[T], error) {
+	h, err := p.engine.acquire(ctx, false)
+	return Conn[T]{h}, err
+}
+
+// TryAcquire is like Acquire, but returns [ErrNoneFree] rather than wait for a
+// permit or a dial. If only a connection was lacking, it starts to open one for
+// a later call. It does wait for the driver's checks of an idle connection.
+func (p *Pool[T]) TryAcquire(ctx context.Context) (Conn[T], error) {
+	h, err := p.engine.acquire(ctx, true)
+	return Conn[T]{h}, err
+}
+
+// Do borrows a connection for the duration of fn, and returns fn's error or
+// that of [Pool.Acquire]. The context that fn gets has a child owner, so
+// requests made with it are known to be nested. If fn panics, the connection is
+// destroyed and the panic goes on.
+func (p *Pool[T]) Do(ctx context.Context, fn func(context.Context, T) error) error {
+	inner := withToken(ctx, false)
+	if t := inner.token.parent; t == nil || !t.joint {
+		ctx = inner
+	}
+	c, err := p.Acquire(ctx)
+	if err != nil {
+		return err
+	}
+	return c.loan.use(func() error { return fn(inner, c.Value()) })
+}
+
+// Stats returns the pool's figures, all taken at one moment.
+func (p *Pool[T]) Stats() Stats {
+	p.engine.lock()
+	defer p.engine.unlock()
+	return p.engine.statsLocked()
+}
+
+// Snapshot returns the pool's state, all taken at one moment.
+func (p *Pool[T]) Snapshot() Snapshot { return Snapshot{Stats: p.Stats()} }
+
+// Close fails waiting and future requests with [ErrClosed], cancels dials and
+// closes connections as they come back. It blocks until all are closed, or until
+// ctx ends, and then its [*Error] says what is still out. Releasing after that
+// is safe, and so is calling Close again.
+func (p *Pool[T]) Close(ctx context.Context) error { return p.engine.close(ctx) }
+
+// hooks is a Driver whose connections are boxed. Each is a *T, made by Connect
+// here, so everything behind Pool and Conn is written and compiled once.
+type hooks = Driver[box]
+
+type box = any
+
+func unbox[T any](b box) T { return *b.(*T) }
+
+func hooksOf[T any](d Driver[T]) hooks {
+	h := hooks{Close: boxedHook(d.Close), Ping: boxedHook(d.Ping)}
+	if d.Connect != nil {
+		h.Connect = func(ctx context.Context) (box, error) {
+			value, err := d.Connect(ctx)
+			return &value, err
+		}
+	}
+	return h
+}
+
+func boxedHook[T any](hook func(context.Context, T) error) func(context.Context, box) error {
+	if hook == nil {
+		return nil
+	}
+	return func(ctx context.Context, b box) error { return hook(ctx, unbox[T](b)) }
+}

@@ -1,0 +1,92 @@
+package nestpool
+
+import (
+	"maps"
+	"time"
+)
+
+// Stats are a pool's figures at one moment. Counts and times of type int64 and
+// time.Duration run from the pool's creation.
+type Stats struct {
+	Name string
+	Cap  int // the most connections that may exist, opening and closing ones included
+
+	Open     int // Idle + InUse
+	Idle     int
+	InUse    int
+	Opening  int
+	Closing  int
+	PeakOpen int
+
+	Waiting    int              // requests waiting for a permit or a connection
+	Partitions []PartitionStats // the primary, then the reserved ones
+
+	Acquires     int64 // that succeeded
+	Waits        int64 // requests that had to wait, whatever came of it
+	Timeouts     int64 // AcquireTimeout or a context's deadline ended the wait
+	Cancels      int64 // the context was cancelled, or had ended before the call
+	TooDeep      int64 // requests deeper than the last partition
+	DeepestLevel int   // at which a connection was lent
+
+	Dials        int64
+	DialFailures int64
+	Closes       map[Reason]int64
+
+	WaitTime time.Duration
+	DialTime time.Duration
+}
+
+// PartitionStats count one partition's permits.
+type PartitionStats struct {
+	Size  int
+	InUse int
+	Peak  int
+
+	// Waiting counts the requests at this level that have no permit yet. Those
+	// that are too deep count toward the last partition.
+	Waiting int
+}
+
+// A Snapshot is a pool's state at one moment.
+type Snapshot struct {
+	Stats Stats
+}
+
+func (p *engine) statsLocked() Stats {
+	s := p.counters
+	s.Name, s.Cap = p.options.Name, p.gate.capacity()
+	s.Open, s.Idle, s.InUse = p.openLocked(), p.inState[InFreePool], p.inState[InUse]
+	for _, c := range p.conns {
+		if c.task == closing {
+			s.Closing++
+		}
+	}
+	s.Opening = len(p.conns) - s.Open - s.Closing
+	s.Waiting = p.queued.len + p.admitted.len
+	s.Partitions = p.partitionStatsLocked()
+	s.Closes = maps.Clone(s.Closes)
+	return s
+}
+
+func (p *engine) partitionStatsLocked() []PartitionStats {
+	g := &p.gate
+	shown := g.count
+	for k, part := range &g.partitions {
+		if part.out > 0 {
+			shown = max(shown, k+1) // it may have been removed, and be draining
+		}
+	}
+	stats := make([]PartitionStats, shown)
+	for k, part := range g.partitions[:shown] {
+		stats[k] = PartitionStats{Size: part.size, InUse: part.out, Peak: part.peak, Waiting: g.queues[k].requests}
+	}
+	stats[g.count-1].Waiting += g.tooDeep.requests
+	return stats
+}
+
+func (p *engine) countCloseLocked(why Reason) {
+	if p.counters.Closes == nil {
+		p.counters.Closes = map[Reason]int64{}
+	}
+	p.counters.Closes[why]++
+}

@@ -1,0 +1,91 @@
+package nestpool
+
+import (
+	"cmp"
+	"slices"
+	"time"
+)
+
+// sweep enforces every deadline that has passed, and sets the timer for the next.
+func (p *engine) sweep() {
+	now := time.Since(p.epoch)
+	p.mu.Lock()
+	defer p.unlock()
+	p.clock.now = max(p.clock.now, now)
+	p.clock.wakeAt, p.clock.ticking = forever, false
+
+	acquires, waiting := p.counters.Acquires, p.queued.len
+	p.expireRequestsLocked()
+	p.expireConnsLocked()
+	p.expireFailuresLocked()
+	p.settleLocked()
+	if p.counters.Acquires != acquires || p.queued.len != waiting {
+		p.startTickLocked() // those who moved have new deadlines
+	}
+}
+
+// isDueLocked reports whether the time has come, and otherwise sets the timer for it.
+func (p *engine) isDueLocked(at time.Duration) bool {
+	if p.clock.now >= at {
+		return true
+	}
+	p.wakeByLocked(at)
+	return false
+}
+
+func (p *engine) expireRequestsLocked() {
+	var overdue []*request
+	for r := range p.queued.all() {
+		if !p.isDueLocked(r.since + p.options.AcquireTimeout) {
+			break // the rest came later
+		}
+		overdue = append(overdue, r)
+	}
+	for r := range p.admitted.all() {
+		if p.isDueLocked(r.since + p.options.AcquireTimeout) {
+			overdue = append(overdue, r)
+		}
+	}
+	// Every error describes the pool as it was before any of them left.
+	for _, r := range overdue {
+		r.err = p.timeoutErrorLocked(r, nil)
+	}
+	for _, r := range overdue {
+		p.failLocked(r, r.err)
+	}
+}
+
+func (p *engine) expireConnsLocked() {
+	conns := slices.Clone(p.conns)
+	// Longest idle first, so that Min keeps those that were used last.
+	slices.SortFunc(conns, func(a, b *conn) int { return cmp.Compare(a.idleSince, b.idleSince) })
+	for _, c := range conns {
+		if c.isShelved() && p.isDueLocked(p.expiryLocked(c)) {
+			p.destroyLocked(c, ReasonAged)
+		}
+	}
+	for _, c := range conns {
+		switch {
+		case c.isShelved():
+			p.expireIdleLocked(c)
+		case c.task == dialing && p.isDueLocked(c.taskDeadline):
+			p.dialOverranLocked(c)
+		case c.task == checking && p.isDueLocked(c.taskDeadline):
+			p.checkOverranLocked(c)
+		}
+	}
+}
+
+func (p *engine) expireIdleLocked(c *conn) {
+	if p.openLocked() > p.options.Min && p.isDueLocked(c.idleSince+p.options.UnusedTimeout) {
+		p.destroyLocked(c, ReasonUnused)
+	}
+}
+
+func (p *engine) expireFailuresLocked() {
+	for k := range p.failing.all() {
+		if k.needy.len+k.dialing == 0 && p.isDueLocked(k.failure.at+failureMemory) {
+			p.forgetFailureLocked(k)
+		}
+	}
+}
