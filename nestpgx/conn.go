@@ -1,0 +1,59 @@
+package nestpgx
+
+import (
+	"context"
+
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgconn"
+)
+
+// Conn is a connection on loan from a [Pool]. It is not safe for concurrent
+// use. After Release, its methods and any rows, batch or transaction left open
+// on it fail with [nestpool.ErrReleased].
+type Conn struct {
+	lease lease
+}
+
+// Release gives the connection back, without blocking. One that is closed,
+// busy or inside a transaction is discarded. Further calls do nothing.
+func (c *Conn) Release() { c.lease.release() }
+
+// Conn returns the underlying connection, which must not be used after
+// Release. It returns nil from then on.
+func (c *Conn) Conn() *pgx.Conn { return c.lease.conn() }
+
+// Ping calls [pgx.Conn.Ping].
+func (c *Conn) Ping(ctx context.Context) error { return c.lease.start().ping(ctx) }
+
+// Exec calls [pgx.Conn.Exec].
+func (c *Conn) Exec(ctx context.Context, sql string, arguments ...any) (pgconn.CommandTag, error) {
+	return c.lease.start().exec(ctx, sql, arguments)
+}
+
+// Query calls [pgx.Conn.Query].
+func (c *Conn) Query(ctx context.Context, sql string, args ...any) (pgx.Rows, error) {
+	return c.lease.start().query(ctx, sql, args)
+}
+
+// QueryRow calls [pgx.Conn.QueryRow].
+func (c *Conn) QueryRow(ctx context.Context, sql string, args ...any) pgx.Row {
+	return c.lease.start().queryRow(ctx, sql, args)
+}
+
+// SendBatch calls [pgx.Conn.SendBatch].
+func (c *Conn) SendBatch(ctx context.Context, b *pgx.Batch) pgx.BatchResults {
+	return c.lease.start().sendBatch(ctx, b)
+}
+
+// CopyFrom calls [pgx.Conn.CopyFrom].
+func (c *Conn) CopyFrom(ctx context.Context, tableName pgx.Identifier, columnNames []string, rowSrc pgx.CopyFromSource) (int64, error) {
+	return c.lease.start().copyFrom(ctx, tableName, columnNames, rowSrc)
+}
+
+// Begin is [Conn.BeginTx] with the server's default options.
+func (c *Conn) Begin(ctx context.Context) (pgx.Tx, error) { return c.BeginTx(ctx, pgx.TxOptions{}) }
+
+// BeginTx starts a transaction. Ending it does not release c.
+func (c *Conn) BeginTx(ctx context.Context, txOptions pgx.TxOptions) (pgx.Tx, error) {
+	return c.lease.start().begin(ctx, txOptions)
+}

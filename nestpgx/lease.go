@@ -1,0 +1,41 @@
+package nestpgx
+
+import (
+	"github.com/jackc/pgx/v5"
+
+	"github.com/nestpool/nestpool"
+)
+
+// txStatusIdle is the server's status for a session outside any transaction.
+const txStatusIdle = 'I'
+
+// A lease is one loan of a connection. Copies of it all end together.
+type lease struct {
+	loan nestpool.Conn[*pgx.Conn]
+}
+
+// conn returns nil once the loan has ended.
+func (l lease) conn() *pgx.Conn { return l.loan.Value() }
+
+// start begins an operation, which is refused if the loan has ended.
+func (l lease) start() operation {
+	// Read first, so that an operation which is let in never has a nil target.
+	conn := l.conn()
+	if err := l.loan.StartWork(); err != nil {
+		return refused(err)
+	}
+	return operation{lease: l, target: conn}
+}
+
+// release ends the loan, and does nothing the second time.
+func (l lease) release() {
+	conn := l.conn()
+	if conn == nil {
+		return
+	}
+	if pg := conn.PgConn(); pg.IsClosed() || pg.IsBusy() || pg.TxStatus() != txStatusIdle {
+		l.loan.Discard()
+		return
+	}
+	l.loan.Release()
+}

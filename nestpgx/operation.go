@@ -1,0 +1,154 @@
+package nestpgx
+
+import (
+	"cmp"
+	"context"
+	"errors"
+
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgconn"
+
+	"github.com/nestpool/nestpool"
+)
+
+var errResultsClosed = errors.New("nestpgx: results are already closed")
+
+// A target is what statements run on: a *pgx.Conn or a pgx.Tx.
+type target interface {
+	Exec(context.Context, string, ...any) (pgconn.CommandTag, error)
+	Query(context.Context, string, ...any) (pgx.Rows, error)
+	QueryRow(context.Context, string, ...any) pgx.Row
+	SendBatch(context.Context, *pgx.Batch) pgx.BatchResults
+	CopyFrom(context.Context, pgx.Identifier, []string, pgx.CopyFromSource) (int64, error)
+}
+
+// An operation is one use of a connection, from StartWork in lease.start to
+// EndWork in end. Pool, Conn and Tx differ only in how they start one. It is a
+// value, so that it costs no allocation; rows and batches take theirs along
+// and end it when they close.
+type operation struct {
+	lease     lease
+	target    target
+	err       error // the outcome, once ended
+	ended     bool
+	ownsLease bool // the loan ends with the operation
+}
+
+// refused returns an operation that failed before it reached a connection.
+func refused(err error) operation { return operation{ended: true, err: err} }
+
+// end sees the outcome of every operation. Only the first call counts.
+func (op *operation) end(err error) {
+	if op.ended {
+		return
+	}
+	op.ended, op.err = true, err
+	op.lease.loan.EndWork()
+	if op.ownsLease {
+		op.lease.release()
+	}
+}
+
+// active reports whether the operation may still touch its connection. One
+// whose loan was ended under it fails here.
+func (op *operation) active() bool {
+	if !op.ended && op.lease.conn() == nil {
+		op.end(nestpool.ErrReleased)
+	}
+	return !op.ended
+}
+
+// lateError answers a read of results after the end, which would otherwise
+// decode from buffers that the connection's next user is filling.
+func (op *operation) lateError() error { return cmp.Or(op.err, errResultsClosed) }
+
+// endIfPanicked is deferred around calls that run the user's code, such as
+// argument encoders, and that otherwise leave the operation open.
+func (op *operation) endIfPanicked(returned *bool) {
+	if !*returned {
+		op.end(nil)
+	}
+}
+
+// run performs an operation that is over when call returns or panics.
+func run[R any](op operation, call func() (R, error)) (result R, err error) {
+	if op.ended {
+		return result, op.err
+	}
+	defer func() { op.end(err) }()
+	return call()
+}
+
+func (op operation) exec(ctx context.Context, sql string, args []any) (pgconn.CommandTag, error) {
+	return run(op, func() (pgconn.CommandTag, error) { return op.target.Exec(ctx, sql, args...) })
+}
+
+func (op operation) copyFrom(ctx context.Context, table pgx.Identifier, columns []string, source pgx.CopyFromSource) (int64, error) {
+	return run(op, func() (int64, error) { return op.target.CopyFrom(ctx, table, columns, source) })
+}
+
+func (op operation) ping(ctx context.Context) error {
+	_, err := run(op, func() (struct{}, error) { return struct{}{}, op.lease.conn().Ping(ctx) })
+	return err
+}
+
+func (op operation) query(ctx context.Context, sql string, args []any) (pgx.Rows, error) {
+	if op.ended {
+		return failedRows{op.err}, op.err
+	}
+	returned := false
+	defer op.endIfPanicked(&returned)
+	inner, err := op.target.Query(ctx, sql, args...)
+	returned = true
+	if err != nil {
+		op.end(err)
+		return failedRows{err}, err
+	}
+	return &rows{Rows: inner, op: op}, nil
+}
+
+func (op operation) queryRow(ctx context.Context, sql string, args []any) pgx.Row {
+	if op.ended {
+		return failedRows{op.err}
+	}
+	returned := false
+	defer op.endIfPanicked(&returned)
+	inner := op.target.QueryRow(ctx, sql, args...)
+	returned = true
+	return &row{inner: inner, op: op}
+}
+
+func (op operation) sendBatch(ctx context.Context, b *pgx.Batch) pgx.BatchResults {
+	if op.ended {
+		return pgx.FailedBatchResults(b, op.err)
+	}
+	returned := false
+	defer op.endIfPanicked(&returned)
+	results := &batchResults{BatchResults: op.target.SendBatch(ctx, b)}
+	returned = true
+	if inner := results.BatchResults.Tx(); inner != nil {
+		results.tx = op.handOver(inner)
+	}
+	results.op = op
+	return results
+}
+
+func (op operation) begin(ctx context.Context, options pgx.TxOptions) (tx pgx.Tx, err error) {
+	if op.ended {
+		return nil, op.err
+	}
+	defer func() { op.end(err) }()
+	inner, err := op.lease.conn().BeginTx(ctx, options)
+	if err != nil {
+		return nil, err
+	}
+	return op.handOver(inner), nil
+}
+
+// handOver wraps a transaction that the operation began, and passes it the
+// duty to release.
+func (op *operation) handOver(inner pgx.Tx) *Tx {
+	tx := &Tx{innerTx: inner, lease: op.lease, ownsLease: op.ownsLease}
+	op.ownsLease = false
+	return tx
+}

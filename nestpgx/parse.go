@@ -1,0 +1,117 @@
+package nestpgx
+
+import (
+	"errors"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgconn"
+)
+
+// ParseConfig reads a connection string as [pgx.ParseConfig] does, and takes
+// these parameters out of it:
+//
+//	pool_max_conns                 MaxConns, at least 1     unset
+//	pool_reserved                  Options.Reserved         see the package documentation
+//	pool_min_conns                 MinConns                 0
+//	pool_min_idle_conns            MinIdleConns             0
+//	pool_max_conn_lifetime         MaxConnLifetime          1h
+//	pool_max_conn_lifetime_jitter  MaxConnLifetimeJitter    0
+//	pool_max_conn_idle_time        MaxConnIdleTime          30m
+//	pool_health_check_period       HealthCheckPeriod        1m
+//	pool_ping_timeout              PingTimeout              0
+//
+// pool_reserved lists the sizes of the reserved partitions, as in 2,1; a lone
+// 0 means no reserve. A bad value gives a [*pgconn.ParseConfigError] that names
+// the parameter and quotes neither the value nor the connection string.
+func ParseConfig(connString string) (*Config, error) {
+	connConfig, err := pgx.ParseConfig(connString)
+	if err != nil {
+		// pgx can only guess where the password is in a malformed string.
+		var parseErr *pgconn.ParseConfigError
+		if errors.As(err, &parseErr) {
+			parseErr.ConnString = "connection string"
+		}
+		return nil, err
+	}
+
+	config := &Config{
+		ConnConfig:        connConfig,
+		MaxConnLifetime:   time.Hour,
+		MaxConnIdleTime:   30 * time.Minute,
+		HealthCheckPeriod: time.Minute,
+	}
+	for _, p := range config.parameters() {
+		value, present := connConfig.RuntimeParams[p.name]
+		if !present {
+			continue
+		}
+		// Whatever stays in RuntimeParams is sent to the server.
+		delete(connConfig.RuntimeParams, p.name)
+		if !p.set(value) {
+			// In "pool_max_conns= password=x" the value is the password.
+			return nil, pgconn.NewParseConfigError(p.name, "must be "+p.want, nil)
+		}
+	}
+	return config, nil
+}
+
+// A parameter is a pool_* setting of a connection string.
+type parameter struct {
+	name string
+	want string // what a valid value looks like
+	set  func(value string) (valid bool)
+}
+
+func (c *Config) parameters() []parameter {
+	return []parameter{
+		{"pool_max_conns", "a whole number of at least 1", func(value string) bool {
+			return parseCount(value, &c.MaxConns) && c.MaxConns >= 1
+		}},
+		{"pool_reserved", "a list of positive sizes such as 2,1, or 0 for no reserve", func(value string) bool {
+			return parseReserve(value, &c.Options.Reserved)
+		}},
+		countParameter("pool_min_conns", &c.MinConns),
+		countParameter("pool_min_idle_conns", &c.MinIdleConns),
+		durationParameter("pool_max_conn_lifetime", &c.MaxConnLifetime),
+		durationParameter("pool_max_conn_lifetime_jitter", &c.MaxConnLifetimeJitter),
+		durationParameter("pool_max_conn_idle_time", &c.MaxConnIdleTime),
+		durationParameter("pool_health_check_period", &c.HealthCheckPeriod),
+		durationParameter("pool_ping_timeout", &c.PingTimeout),
+	}
+}
+
+func countParameter(name string, field *int32) parameter {
+	return parameter{name, "a whole number", func(value string) bool { return parseCount(value, field) }}
+}
+
+func durationParameter(name string, field *time.Duration) parameter {
+	return parameter{name, "a duration such as 90s or 1h30m", func(value string) bool {
+		var err error
+		*field, err = time.ParseDuration(value)
+		return err == nil
+	}}
+}
+
+func parseCount(value string, field *int32) bool {
+	n, err := strconv.ParseInt(value, 10, 32)
+	*field = int32(n)
+	return err == nil
+}
+
+func parseReserve(value string, field *[]int) bool {
+	*field = []int{}
+	if value == "0" {
+		return true
+	}
+	for item := range strings.SplitSeq(value, ",") {
+		var size int32
+		if !parseCount(strings.TrimSpace(item), &size) || size < 1 {
+			return false
+		}
+		*field = append(*field, int(size))
+	}
+	return true
+}

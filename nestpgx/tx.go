@@ -1,0 +1,91 @@
+package nestpgx
+
+import (
+	"cmp"
+	"context"
+
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgconn"
+)
+
+// innerTx lets Tx inherit the methods that pgx adds to its interface without
+// exporting a field.
+type innerTx = pgx.Tx
+
+// Tx is a transaction or a savepoint on a pooled connection, and implements
+// [pgx.Tx]. It is not safe for concurrent use. After Commit or Rollback its
+// methods fail with [pgx.ErrTxClosed], so a deferred Rollback is harmless.
+type Tx struct {
+	innerTx
+	lease     lease
+	root      *Tx  // for a savepoint, the real transaction
+	ownsLease bool // the loan ends with the transaction
+	closed    bool
+}
+
+// Begin creates a savepoint. Ending that never releases the connection.
+func (tx *Tx) Begin(ctx context.Context) (pgx.Tx, error) {
+	inner, err := run(tx.start(), func() (pgx.Tx, error) { return tx.innerTx.Begin(ctx) })
+	if err != nil {
+		return nil, err
+	}
+	return &Tx{innerTx: inner, lease: tx.lease, root: cmp.Or(tx.root, tx)}, nil
+}
+
+// Commit commits. A transaction begun on a [Pool] then releases its
+// connection, whatever the outcome.
+func (tx *Tx) Commit(ctx context.Context) error { return tx.finish(ctx, pgx.Tx.Commit) }
+
+// Rollback rolls back. A transaction begun on a [Pool] then releases its
+// connection, whatever the outcome.
+func (tx *Tx) Rollback(ctx context.Context) error { return tx.finish(ctx, pgx.Tx.Rollback) }
+
+// Prepare calls [pgx.Conn.Prepare] within the transaction.
+func (tx *Tx) Prepare(ctx context.Context, name, sql string) (*pgconn.StatementDescription, error) {
+	return run(tx.start(), func() (*pgconn.StatementDescription, error) { return tx.innerTx.Prepare(ctx, name, sql) })
+}
+
+// Exec calls [pgx.Conn.Exec] within the transaction.
+func (tx *Tx) Exec(ctx context.Context, sql string, arguments ...any) (pgconn.CommandTag, error) {
+	return tx.start().exec(ctx, sql, arguments)
+}
+
+// Query calls [pgx.Conn.Query] within the transaction.
+func (tx *Tx) Query(ctx context.Context, sql string, args ...any) (pgx.Rows, error) {
+	return tx.start().query(ctx, sql, args)
+}
+
+// QueryRow calls [pgx.Conn.QueryRow] within the transaction.
+func (tx *Tx) QueryRow(ctx context.Context, sql string, args ...any) pgx.Row {
+	return tx.start().queryRow(ctx, sql, args)
+}
+
+// SendBatch calls [pgx.Conn.SendBatch] within the transaction.
+func (tx *Tx) SendBatch(ctx context.Context, b *pgx.Batch) pgx.BatchResults {
+	return tx.start().sendBatch(ctx, b)
+}
+
+// CopyFrom calls [pgx.Conn.CopyFrom] within the transaction.
+func (tx *Tx) CopyFrom(ctx context.Context, tableName pgx.Identifier, columnNames []string, rowSrc pgx.CopyFromSource) (int64, error) {
+	return tx.start().copyFrom(ctx, tableName, columnNames, rowSrc)
+}
+
+func (tx *Tx) start() operation {
+	// Callers compare with ==, so a finished transaction must give exactly this.
+	if tx.closed || tx.root != nil && tx.root.closed {
+		return refused(pgx.ErrTxClosed)
+	}
+	op := tx.lease.start()
+	op.target = tx.innerTx
+	return op
+}
+
+func (tx *Tx) finish(ctx context.Context, how func(pgx.Tx, context.Context) error) error {
+	op := tx.start()
+	tx.closed = true
+	if tx.ownsLease {
+		defer tx.lease.release()
+	}
+	_, err := run(op, func() (struct{}, error) { return struct{}{}, how(tx.innerTx, ctx) })
+	return err
+}
