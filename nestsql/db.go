@@ -1,0 +1,85 @@
+package nestsql
+
+import (
+	"cmp"
+	"context"
+	"database/sql"
+	"database/sql/driver"
+	"errors"
+
+	"github.com/nestpool/nestpool"
+)
+
+// DB is a [sql.DB] whose connections come from a nestpool. Hand the embedded
+// DB to code that wants a *sql.DB, such as an ORM. Closing either closes both.
+type DB struct {
+	*sql.DB
+	source *source
+}
+
+// Open is like [sql.Open]: it checks its arguments, and opens no connection.
+// Unlike in the core, Tracking defaults to [nestpool.ByGoroutine], and
+// AgeTimeout and UnusedTimeout are off by default.
+func Open(driverName, dsn string, o nestpool.Options) (*DB, error) {
+	// Opening is the only way to look up a registered driver.
+	probe, err := sql.Open(driverName, dsn)
+	if err != nil {
+		return nil, err
+	}
+	d := probe.Driver()
+	if err := probe.Close(); err != nil {
+		return nil, err
+	}
+	var c driver.Connector = dsnConnector{d, dsn}
+	if opener, ok := d.(driver.DriverContext); ok {
+		if c, err = opener.OpenConnector(dsn); err != nil {
+			return nil, err
+		}
+	}
+	db, err := OpenDB(c, o)
+	if err != nil {
+		return nil, errors.Join(err, closeConnector(c))
+	}
+	return db, nil
+}
+
+// OpenDB is like [sql.OpenDB], with the defaults of [Open]. If it succeeds, the
+// DB owns c, and closes it if it is an io.Closer.
+func OpenDB(c driver.Connector, o nestpool.Options) (*DB, error) {
+	if c == nil {
+		return nil, errors.New("nestsql: the connector is nil")
+	}
+	o.Tracking = cmp.Or(o.Tracking, nestpool.ByGoroutine)
+	o.AgeTimeout = cmp.Or(o.AgeTimeout, nestpool.Never)
+	o.UnusedTimeout = cmp.Or(o.UnusedTimeout, nestpool.Never)
+	s, err := newSource(c, o)
+	if err != nil {
+		return nil, err
+	}
+	return &DB{s.front, s}, nil
+}
+
+// Snapshot returns the state of the pool.
+func (db *DB) Snapshot() nestpool.Snapshot { return db.source.pool.Snapshot() }
+
+// Conn is like [sql.DB.Conn]. That method of the embedded DB may report a
+// failure to get a connection only when the Conn is first used.
+func (db *DB) Conn(ctx context.Context) (*sql.Conn, error) {
+	c, err := db.DB.Conn(ctx)
+	if err != nil {
+		return nil, err
+	}
+	if err := c.Raw(func(h any) error { return h.(*handle).borrow(ctx) }); err != nil {
+		_ = c.Close() // it holds nothing
+		return nil, err
+	}
+	return c, nil
+}
+
+type dsnConnector struct {
+	driver driver.Driver
+	dsn    string
+}
+
+func (c dsnConnector) Connect(context.Context) (driver.Conn, error) { return c.driver.Open(c.dsn) }
+func (c dsnConnector) Driver() driver.Driver                        { return c.driver }

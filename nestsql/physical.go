@@ -1,0 +1,63 @@
+package nestsql
+
+import (
+	"context"
+	"database/sql/driver"
+	"reflect"
+	"strings"
+)
+
+// A physical is one of the driver's own connections.
+type physical struct {
+	conn       driver.Conn
+	statements statementCache
+	used       bool // so the driver expects ResetSession before the next use
+
+	// pingsOnReset marks pgx, whose ResetSession pings an idle connection itself.
+	pingsOnReset bool
+}
+
+func (s *source) dial(ctx context.Context) (*physical, error) {
+	conn, err := s.connector.Connect(ctx)
+	if err != nil {
+		return nil, err
+	}
+	t := reflect.TypeOf(conn)
+	isPgx := t.Kind() == reflect.Pointer && strings.HasSuffix(t.Elem().PkgPath(), "/pgx/v5/stdlib")
+	return &physical{conn: conn, pingsOnReset: isPgx}, nil
+}
+
+func (c *physical) check(ctx context.Context) error {
+	if c.pingsOnReset {
+		return c.reset(ctx)
+	}
+	return ping(ctx, c.conn)
+}
+
+// reset fails only for driver.ErrBadConn, as database/sql ignores other errors here.
+func (c *physical) reset(ctx context.Context) error {
+	if resetter, ok := c.conn.(driver.SessionResetter); ok && c.used {
+		if err := resetter.ResetSession(ctx); isBadConn(err) {
+			return err
+		}
+	}
+	return nil
+}
+
+func (c *physical) isValid() bool {
+	validator, ok := c.conn.(driver.Validator)
+	return !ok || validator.IsValid()
+}
+
+// survivesCancel applies database/sql's rule for a connection whose transaction
+// was cancelled: keep it only if the driver can both check and reset it.
+func (c *physical) survivesCancel() bool {
+	_, resets := c.conn.(driver.SessionResetter)
+	_, validates := c.conn.(driver.Validator)
+	return resets && validates
+}
+
+func (c *physical) close() error {
+	c.statements.closeAll()
+	return c.conn.Close()
+}

@@ -1,0 +1,39 @@
+package nestsql
+
+import (
+	"context"
+	"database/sql/driver"
+)
+
+func (h *handle) Begin() (driver.Tx, error) {
+	return h.BeginTx(context.Background(), driver.TxOptions{})
+}
+
+func (h *handle) BeginTx(ctx context.Context, options driver.TxOptions) (driver.Tx, error) {
+	return work(ctx, h, func(c *physical) (driver.Tx, error) {
+		inner, err := begin(ctx, c.conn, options)
+		if err != nil {
+			return nil, err
+		}
+		return &tx{ctx, h, inner}, nil
+	})
+}
+
+type tx struct {
+	ctx    context.Context
+	handle *handle
+	inner  driver.Tx
+}
+
+func (t *tx) Commit() error {
+	return t.handle.do(t.ctx, func(*physical) error { return t.inner.Commit() })
+}
+
+func (t *tx) Rollback() error {
+	h := t.handle
+	err := h.do(t.ctx, func(*physical) error { return t.inner.Rollback() })
+	if t.ctx.Err() != nil && h.conn != nil && !h.conn.survivesCancel() {
+		h.broken = true
+	}
+	return err
+}
