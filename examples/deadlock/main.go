@@ -1,0 +1,79 @@
+// Command deadlock runs one shop workload on a stock pool, where it hangs, and
+// then on nestpool with the same cap. Each request holds a connection and needs
+// a second.
+//
+//	go run ./examples/deadlock                 # embedded SQLite
+//	go run ./examples/deadlock -postgres DSN   # pgxpool, in a schema that it then drops
+package main
+
+import (
+	"errors"
+	"flag"
+	"fmt"
+	"io"
+	"os"
+	"text/tabwriter"
+	"time"
+)
+
+const (
+	requests = 1000
+	poolCap  = 10
+)
+
+func main() {
+	dsn := flag.String("postgres", "", "run on this PostgreSQL `DSN` instead of SQLite")
+	flag.Parse()
+	if flag.NArg() > 0 {
+		flag.Usage()
+		os.Exit(2)
+	}
+	if err := run(os.Stdout, *dsn); err != nil {
+		fmt.Fprintln(os.Stderr, "deadlock:", err)
+		os.Exit(1)
+	}
+}
+
+func run(out io.Writer, dsn string) error {
+	stockName, ourName, try := "database/sql", "nestsql", trySQLite
+	if dsn != "" {
+		stockName, ourName = "pgxpool", "nestpgx"
+		try = func(nested bool) (outcome, error) { return tryPostgres(dsn, nested) }
+	}
+	stock, err := try(false)
+	if err != nil {
+		return fmt.Errorf("%s: %w", stockName, err)
+	}
+	ours, err := try(true)
+	if err != nil {
+		return fmt.Errorf("%s: %w", ourName, err)
+	}
+
+	table := tabwriter.NewWriter(out, 0, 0, 3, ' ', 0)
+	row := func(name string, a, b any) { _, _ = fmt.Fprintf(table, "%s\t%v\t%v\n", name, a, b) }
+	_, _ = fmt.Fprintf(table, "%d requests at once, each needing 2 connections, with a cap of %d\n\n", requests, poolCap)
+	row("", stockName, ourName)
+	row("finished", stock.finished, ours.finished)
+	row("stuck", stock.stuck, ours.stuck)
+	row("peak connections", stock.peak, ours.peak)
+	if dsn != "" {
+		row("orders stored", stock.orders, ours.orders)
+		row("audit rows", stock.audits, ours.audits)
+	}
+	row("time", stock.time(), ours.time())
+	if err := table.Flush(); err != nil {
+		return err
+	}
+	if ours.finished != requests {
+		return errors.New(ourName + " did not finish")
+	}
+	return nil
+}
+
+func (o outcome) time() string {
+	text := o.elapsed.Round(time.Millisecond).String()
+	if o.stuck > 0 {
+		text += ", cut off"
+	}
+	return text
+}

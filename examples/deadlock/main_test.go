@@ -1,0 +1,20 @@
+package main
+
+import (
+	"strings"
+	"testing"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+	"go.uber.org/goleak"
+)
+
+func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
+
+func TestStockPoolHangsWhereNestpoolFinishes(t *testing.T) {
+	var out strings.Builder
+	require.NoError(t, run(&out, ""))
+	assert.Regexp(t, `stuck\s+[1-9]\d+\s+0\n`, out.String())
+	assert.Regexp(t, `finished\s+\d+\s+1000\n`, out.String())
+	assert.Regexp(t, `peak connections\s+10\s+([2-9]|10)\n`, out.String())
+}
