@@ -36,6 +36,14 @@ type request struct {
 var errLeft = errors.New("nestpool: the requester left")
 
 func (p *engine) acquire(ctx context.Context, try bool) (loan, error) {
+	if p.driver.BeforeLend != nil {
+		return p.borrowPrepared(ctx, try)
+	}
+	return p.borrow(ctx, try)
+}
+
+// borrow gets a permit and a connection.
+func (p *engine) borrow(ctx context.Context, try bool) (loan, error) {
 	s, done := scopeOf(ctx), ctx.Done()
 	if isDone(done) {
 		p.lock()
@@ -88,6 +96,9 @@ func (p *engine) refusalLocked(level int, free, try bool) error {
 		return p.tooDeepErrorLocked(level)
 	case try && !free:
 		return ErrNoneFree
+	case level == 0 && !free && p.options.MaxWaiting > 0 && p.gate.queues[0].requests >= p.options.MaxWaiting:
+		p.counters.QueueFull++
+		return ErrQueueFull
 	}
 	return nil
 }

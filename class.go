@@ -32,7 +32,8 @@ type class struct {
 	dialing int
 	coming  int // being checked for nobody in particular
 
-	failure dialFailure
+	failure          dialFailure
+	opened, failures int // dials ever, by outcome
 }
 
 // classLocked returns the named class, which the caller must unref.

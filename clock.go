@@ -20,7 +20,7 @@ const maxTick = 100 * time.Millisecond
 
 // configure keeps the tick well below every timeout that the sweep enforces.
 func (c *coarseClock) configure(o *Options) {
-	shortest := min(o.AcquireTimeout, o.AgeTimeout, o.UnusedTimeout, o.StaleTimeout, o.ThinkTimeout)
+	shortest := min(o.AcquireTimeout, o.AgeTimeout, o.UnusedTimeout, o.StaleTimeout, o.ThinkTimeout, o.KeepAlive)
 	c.tick = max(time.Millisecond, min(maxTick, shortest/8))
 	c.exact = o.ThinkTimeout != forever || o.TrackCallers
 	if c.timer == nil {

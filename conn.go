@@ -6,9 +6,10 @@ package nestpool
 // that has ended.
 type Conn[T any] struct{ loan loan }
 
-// Value returns the connection, or the zero T once it has been given back.
+// Value returns the connection, or the zero T once it has been given back. One
+// that was reclaimed is still returned, but has been cut off.
 func (c Conn[T]) Value() (value T) {
-	if c.loan.isLive() {
+	if c.loan.isLive() || c.loan.wasReclaimed() {
 		value = unbox[T](c.loan.conn.value)
 	}
 	return value
@@ -20,75 +21,25 @@ func (c Conn[T]) Release() { c.loan.end(ReasonReleased) }
 // Discard gives the connection back to be closed. It does not wait for that.
 func (c Conn[T]) Discard() { c.loan.end(ReasonDiscarded) }
 
-// StartWork says that the holder is about to use the connection. It returns
-// [ErrReleased] if the loan has ended, and the connection must then be left
-// alone. Each call that returns nil needs an EndWork; such pairs may nest.
+// Hijack takes the connection out of the pool for good, and frees its slot. The
+// caller must close it. It reports false if the loan had already ended.
+func (c Conn[T]) Hijack() (value T, ok bool) {
+	if ok = c.loan.hijack(); ok {
+		value = unbox[T](c.loan.conn.value)
+	}
+	return value, ok
+}
+
+// Report tells the pool of an error that the connection gave; nil is fine. If
+// Driver.IsFatal says so, the connection is closed when it comes back, and
+// Options.Purge applies to the others. A context's error never starts a purge.
+func (c Conn[T]) Report(err error) { c.loan.report(err, true) }
+
+// StartWork says that the holder is about to use the connection, which
+// ThinkTimeout then leaves alone until EndWork. It returns [ErrReleased] or
+// [ErrReclaimed] if the loan has ended, and the connection must then not be
+// touched. Each call that returns nil needs an EndWork; such pairs may nest.
 func (c Conn[T]) StartWork() error { return c.loan.startWork() }
 
 // EndWork ends what StartWork began.
 func (c Conn[T]) EndWork() { c.loan.endWork() }
-
-// A loan is one holder's claim on a connection. It is live while its number is
-// the one in conn.lease, whose low bits count the work in progress. Having both
-// in one word lets work start without the pool's lock.
-type loan struct {
-	conn   *conn
-	number uint64
-}
-
-const (
-	workMask = 1<<23 - 1
-	nextLoan = workMask + 1
-)
-
-func (l loan) isLive() bool { return l.conn != nil && l.conn.lease.Load()&^workMask == l.number }
-
-func (c *conn) endLease() { c.lease.Store(c.lease.Load()&^workMask + nextLoan) }
-
-func (l loan) end(why Reason) {
-	if l.conn == nil {
-		return
-	}
-	p := l.conn.pool
-	p.mu.Lock()
-	if l.isLive() {
-		p.freshenLocked()
-		p.endLoanLocked(l.conn, why)
-	}
-	p.unlock()
-}
-
-func (l loan) startWork() error {
-	for l.conn != nil {
-		lease := l.conn.lease.Load()
-		if lease&^workMask != l.number {
-			break
-		}
-		if lease&workMask == workMask || l.conn.lease.CompareAndSwap(lease, lease+1) {
-			return nil
-		}
-	}
-	return ErrReleased
-}
-
-func (l loan) endWork() {
-	for l.conn != nil {
-		lease := l.conn.lease.Load()
-		if lease&^workMask != l.number || lease&workMask == 0 || l.conn.lease.CompareAndSwap(lease, lease-1) {
-			return
-		}
-	}
-}
-
-// use runs fn as one piece of work, and ends the loan.
-func (l loan) use(fn func() error) error {
-	why := ReasonDiscarded // unless fn returns
-	defer func() { l.end(why) }()
-	if err := l.startWork(); err != nil {
-		return err
-	}
-	err := fn()
-	l.endWork()
-	why = ReasonReleased
-	return err
-}

@@ -152,7 +152,8 @@ func TestSteadyNestedLoadDoesNotStarveFirstRequests(t *testing.T) {
 			loaded.Go(func() {
 				defer first.Release()
 				time.Sleep(time.Duration(i) * time.Microsecond)
-				for load.Err() == nil && assert.NoError(t, nest(ctx, p, 1)) {
+				for load.Err() == nil {
+					assert.NoError(t, nest(ctx, p, 1))
 				}
 			})
 		}

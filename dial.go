@@ -39,16 +39,11 @@ func (p *engine) dialForNeedyLocked(k *class) {
 	}
 }
 
-// openSpareLocked works toward one idle connection of k, with nobody waiting for it.
-func (p *engine) openSpareLocked(ctx context.Context, k *class) {
-	if k.dialing+k.coming > 0 || p.dialsAllowedLocked(k) <= 0 {
-		return
-	}
-	if len(p.conns)-p.leaving >= p.gate.capacity() {
-		p.makeRoomLocked()
-	}
-	if len(p.conns) < p.gate.capacity() {
-		p.dialLocked(ctx, k)
+// openSparesLocked sees to it that want dials are in progress for k, as far as
+// the cap and the limits on dials allow.
+func (p *engine) openSparesLocked(values context.Context, k *class, want int) {
+	for !p.closed && k.dialing < want && len(p.conns) < p.gate.capacity() && p.dialsAllowedLocked(k) > 0 {
+		p.dialLocked(values, k)
 	}
 }
 
@@ -64,7 +59,7 @@ func (p *engine) dialLocked(values context.Context, k *class) *conn {
 
 	started, round := p.clock.now, k.failure.rounds
 	var value box
-	p.startTaskLocked(values, c, dialing, p.options.DialTimeout, func(ctx context.Context) (err error) {
+	p.startTaskLocked(values, c, dialing, "Connect", func(ctx context.Context) (err error) {
 		value, err = p.driver.Connect(ctx)
 		return err
 	}, func(requester *request, abandoned bool, err error) {
@@ -86,6 +81,7 @@ func (p *engine) dialLocked(values context.Context, k *class) *conn {
 // not be the request that it was dialled for.
 func (p *engine) openedLocked(c *conn) {
 	k := c.class
+	k.opened++
 	p.forgetFailureLocked(k)
 	c.born, c.idleSince, c.checkedAt = p.clock.now, p.clock.now, p.clock.now
 	for r := range k.needy.all() {
@@ -137,6 +133,7 @@ func (p *engine) recordFailureLocked(k *class, err error) {
 		k.refs++
 		p.failing.pushBack(&k.failure.listed, k)
 	}
+	k.failures++
 	k.failure.err, k.failure.at = err, p.clock.now
 }
 

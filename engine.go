@@ -25,6 +25,7 @@ type engine struct {
 
 	conns    []*conn // all that count toward the cap
 	leaving  int     // those that are closing, or whose task was abandoned
+	draining bool    // there may be more than the cap, after a resize
 	inState  [3]int  // by State; only open connections are counted
 	lastConn int64
 
@@ -36,7 +37,8 @@ type engine struct {
 	queued   list[*request] // waiting for a permit, in order of arrival
 	admitted list[*request] // waiting for a connection; never more than the cap
 
-	counters Stats
+	counters    Stats
+	transitions int64
 
 	woken   *request      // to be signalled by unlock
 	later   []func()      // to be called by unlock
@@ -58,7 +60,18 @@ func newEngine(d hooks, o Options) *engine {
 	p.requests.New = func() any { return &request{ready: make(chan struct{}, 1)} }
 	p.gate.resize(o.Primary, o.Reserved)
 	p.clock.configure(&o)
+	if o.MinIdle > 0 {
+		p.change(func() {})
+	}
 	return p
+}
+
+// change runs f under the lock, and deals with what follows from it.
+func (p *engine) change(f func()) {
+	p.lock()
+	defer p.unlock()
+	f()
+	p.settleLocked()
 }
 
 // lock takes the mutex and brings the clock up to date.
@@ -89,7 +102,7 @@ func (p *engine) unlock() {
 
 // settleLocked hands out whatever the last change made available.
 func (p *engine) settleLocked() {
-	if p.gate.queued > 0 || p.hungry.len > 0 {
+	if p.gate.queued > 0 || p.hungry.len > 0 || p.draining || p.options.MinIdle > 0 {
 		p.serveLocked()
 	}
 }
@@ -100,8 +113,13 @@ func (p *engine) serveLocked() {
 		p.admitLocked()
 		again = p.hungry.len > 0 && p.feedLocked()
 	}
+	if p.draining {
+		p.drainLocked()
+	}
 	if p.hungry.len > 0 {
 		p.growLocked()
+	} else if p.options.MinIdle > 0 {
+		p.openSparesLocked(context.Background(), p.base, p.options.MinIdle-len(p.base.idle)-p.base.coming)
 	}
 }
 
@@ -114,7 +132,7 @@ func (p *engine) spawn(name string, hook func() error, doneLocked func(error)) {
 		err := errGoexit
 		defer func() {
 			if v := recover(); v != nil {
-				err = fmt.Errorf("Driver.%s panicked: %v", name, v)
+				err = fmt.Errorf("panic in Driver.%s: %v", name, v)
 				p.logger().Error("nestpool: "+err.Error(), "stack", string(debug.Stack()))
 			}
 			p.lock()
@@ -127,6 +145,19 @@ func (p *engine) spawn(name string, hook func() error, doneLocked func(error)) {
 	}()
 }
 
+// notifyLocked has unlock pass event to an observer. A panic there is logged,
+// since it would otherwise strand a connection that is on its way to a caller.
+func notifyLocked[E any](p *engine, observer func(E), event E) {
+	p.later = append(p.later, func() {
+		defer func() {
+			if v := recover(); v != nil {
+				p.logger().Error(fmt.Sprintf("nestpool: panic in a hook of Options: %v", v), "stack", string(debug.Stack()))
+			}
+		}()
+		observer(event)
+	})
+}
+
 func (p *engine) announceLocked() {
 	if p.changed != nil {
 		close(p.changed)
@@ -134,8 +165,8 @@ func (p *engine) announceLocked() {
 	}
 }
 
-// awaitChangeLocked drops the lock until a task ends or ctx does.
-func (p *engine) awaitChangeLocked(ctx context.Context) {
+// awaitChangeLocked drops the lock until a task ends, the sweep runs or done is closed.
+func (p *engine) awaitChangeLocked(done <-chan struct{}) {
 	if p.changed == nil {
 		p.changed = make(chan struct{})
 	}
@@ -143,7 +174,7 @@ func (p *engine) awaitChangeLocked(ctx context.Context) {
 	p.unlock()
 	select {
 	case <-changed:
-	case <-ctx.Done():
+	case <-done:
 	}
 	p.lock()
 }
@@ -169,10 +200,11 @@ func (p *engine) close(ctx context.Context) error {
 				p.failLocked(r, ErrClosed)
 			}
 		}
-		p.retireLocked(ReasonClosed, func(*conn) bool { return true })
+		p.retireLocked(ReasonClosed, everyConn)
+		p.announceLocked()
 	}
 	for len(p.conns) > 0 && !isDone(done) {
-		p.awaitChangeLocked(ctx)
+		p.awaitChangeLocked(done)
 	}
 	var out *Error
 	if len(p.conns) > 0 {

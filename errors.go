@@ -25,6 +25,12 @@ var (
 	// ErrNoneFree means that TryAcquire would have had to wait.
 	ErrNoneFree = errors.New("nestpool: no connection is free")
 
+	// ErrQueueFull means that MaxWaiting first requests were waiting already.
+	ErrQueueFull = errors.New("nestpool: too many requests are waiting")
+
+	// ErrReclaimed means that the holder lost its connection to ThinkTimeout.
+	ErrReclaimed = errors.New("nestpool: connection was reclaimed after ThinkTimeout")
+
 	// ErrReleased means that a connection was used after it had been given back.
 	ErrReleased = errors.New("nestpool: connection was already released")
 )

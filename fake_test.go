@@ -2,6 +2,7 @@ package nestpool
 
 import (
 	"context"
+	"errors"
 	"log/slog"
 	"sync"
 	"sync/atomic"
@@ -15,6 +16,11 @@ import (
 )
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
+
+var (
+	errRefused = errors.New("connection refused")
+	errBroken  = errors.New("broken pipe") // the one fatal error
+)
 
 // A fakeServer counts connections as a real server would: from the start of the
 // dial to the end of the close. Its hooks, set before use, script delays and faults.
@@ -51,7 +57,12 @@ func (s *fakeServer) update(change func()) {
 }
 
 func (s *fakeServer) driver() Driver[*fakeConn] {
-	return Driver[*fakeConn]{Connect: s.connect, Ping: s.ping, Close: s.close}
+	return Driver[*fakeConn]{
+		Connect: s.connect,
+		Ping:    s.ping,
+		Close:   s.close,
+		IsFatal: func(err error) bool { return errors.Is(err, errBroken) },
+	}
 }
 
 func (s *fakeServer) connect(ctx context.Context) (c *fakeConn, err error) {

@@ -26,7 +26,7 @@ type expectation func(ok bool, format string, args ...any)
 func (p *engine) seats() []seat {
 	var seats []seat
 	for _, c := range p.conns {
-		if c.state == InUse && c.task == noTask {
+		if c.isLent() {
 			seats = append(seats, c.seat)
 		}
 	}
@@ -96,7 +96,7 @@ func (p *engine) checkConns(expect expectation) {
 	}
 	expect(inState[InUse] == p.inState[InUse] && inState[InFreePool] == p.inState[InFreePool], "states are miscounted")
 	expect(leaving == p.leaving, "%d are leaving, not %d", leaving, p.leaving)
-	expect(len(p.conns)-leaving <= p.gate.capacity(), "%d connections exceed the cap", len(p.conns)-leaving)
+	expect(p.draining || len(p.conns)-leaving <= p.gate.capacity(), "%d connections exceed the cap", len(p.conns)-leaving)
 }
 
 func (p *engine) checkWaiters(expect expectation) {
@@ -112,11 +112,4 @@ func (p *engine) checkWaiters(expect expectation) {
 	for k := range p.hungry.all() {
 		expect(k.needy.len > 0 && len(k.idle) == 0, "class %q has %d needy and %d idle", k.name, k.needy.len, len(k.idle))
 	}
-}
-
-func one(b bool) int {
-	if b {
-		return 1
-	}
-	return 0
 }

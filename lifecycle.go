@@ -7,49 +7,6 @@ import (
 	"time"
 )
 
-// A State is where a connection is in its life.
-type State uint8
-
-// The states of a connection. One that is being opened or closed does not
-// exist, though it counts toward the cap.
-const (
-	DoesNotExist State = iota
-	InFreePool
-	InUse
-)
-
-// String returns the name of the state's constant.
-func (s State) String() string {
-	switch s {
-	case InFreePool:
-		return "InFreePool"
-	case InUse:
-		return "InUse"
-	default:
-		return "DoesNotExist"
-	}
-}
-
-// A Reason says why a connection changed state.
-type Reason string
-
-// Why a connection was lent, came back or was opened.
-const (
-	ReasonAcquired Reason = "acquired"
-	ReasonReleased Reason = "released"
-	ReasonSpare    Reason = "spare" // opened with nobody waiting for it
-)
-
-// Why a connection ceased to exist.
-const (
-	ReasonDiscarded   Reason = "discarded"    // by its holder, or by a panic
-	ReasonCheckFailed Reason = "check_failed" // a hook failed or ran out of time
-	ReasonAged        Reason = "aged"         // AgeTimeout
-	ReasonUnused      Reason = "unused"       // UnusedTimeout
-	ReasonEvicted     Reason = "evicted"      // to make room for another class
-	ReasonClosed      Reason = "pool_closed"
-)
-
 // A conn is one slot under the cap, from the start of its dial to the end of
 // its close. The engine's lock guards all but its atomic fields.
 type conn struct {
@@ -60,14 +17,16 @@ type conn struct {
 	index  int     // in engine.conns
 	jitter float64 // its share of AgeJitter
 
-	state State
-	doom  Reason // why it must not be lent again, if so
-	uses  int
+	state   State
+	doom    Reason // why it must not be lent again, if so
+	uses    int
+	suspect bool // it must pass Ping before it is lent again
 
 	born, idleSince, checkedAt, lentAt time.Duration
 
-	lease atomic.Uint64 // see loan
-	seat  seat          // of the present loan
+	lease    atomic.Uint64 // see loan
+	workedAt atomic.Int64  // when work last ended, if ThinkTimeout is on
+	seat     seat          // of the present loan
 
 	task         task
 	taskDeadline time.Duration
@@ -77,6 +36,9 @@ type conn struct {
 
 // isShelved reports whether c is in its class's idle stack.
 func (c *conn) isShelved() bool { return c.state == InFreePool && c.task == noTask }
+
+// isLent reports whether c has a holder.
+func (c *conn) isLent() bool { return c.state == InUse && c.task == noTask }
 
 // moveLocked makes every change of state.
 func (p *engine) moveLocked(c *conn, to State, why Reason) {
@@ -90,6 +52,10 @@ func (p *engine) moveLocked(c *conn, to State, why Reason) {
 	} else if to == DoesNotExist {
 		c.class.open--
 		p.countCloseLocked(why)
+	}
+	if p.options.OnTransition != nil {
+		p.transitions++
+		notifyLocked(p, p.options.OnTransition, Transition{p.transitions, c.id, c.class.name, from, to, why})
 	}
 }
 
@@ -109,7 +75,7 @@ func (p *engine) expiryLocked(c *conn) time.Duration {
 func (p *engine) isAgedLocked(c *conn) bool { return p.clock.now >= p.expiryLocked(c) }
 
 func (p *engine) isStaleLocked(c *conn) bool {
-	return p.clock.now-c.checkedAt > p.options.StaleTimeout
+	return c.suspect || p.clock.now-c.checkedAt > p.options.StaleTimeout
 }
 
 // isReadyLocked reports whether an idle connection can be lent as it is.
@@ -127,8 +93,7 @@ func (p *engine) lendLocked(c *conn, s seat) loan {
 // endLoanLocked takes c and its permit back. Any reason but ReasonReleased destroys c.
 func (p *engine) endLoanLocked(c *conn, why Reason) {
 	c.endLease()
-	p.gate.giveBack(c.seat)
-	c.seat = seat{}
+	p.unseatLocked(c)
 	c.idleSince, c.checkedAt = p.clock.now, p.clock.now
 	switch {
 	case why != ReasonReleased:
@@ -137,6 +102,12 @@ func (p *engine) endLoanLocked(c *conn, why Reason) {
 		p.destroyLocked(c, c.doom)
 	case p.isAgedLocked(c):
 		p.destroyLocked(c, ReasonAged)
+	case c.uses == p.options.MaxUses && c.uses > 0:
+		p.destroyLocked(c, ReasonWornOut)
+	case p.draining && p.isOverCapLocked():
+		p.destroyLocked(c, ReasonShrunk)
+	case p.driver.AfterRelease != nil:
+		p.checkLocked(c, nil, "AfterRelease", p.driver.AfterRelease)
 	default:
 		p.moveLocked(c, InFreePool, ReasonReleased)
 		c.class.shelve(c)
@@ -144,14 +115,26 @@ func (p *engine) endLoanLocked(c *conn, why Reason) {
 	p.settleLocked()
 }
 
+func (p *engine) unseatLocked(c *conn) {
+	p.gate.giveBack(c.seat)
+	c.seat = seat{}
+}
+
 // shelveLocked makes a connection available after its dial or check, unless it
 // was doomed meanwhile.
 func (p *engine) shelveLocked(c *conn) {
-	c.class.shelve(c)
+	if c.state == InUse && c.doom == "" {
+		p.moveLocked(c, InFreePool, ReasonReleased)
+	}
+	if c.state == InFreePool {
+		c.class.shelve(c)
+	}
 	if c.doom != "" {
 		p.destroyLocked(c, c.doom)
 	}
 }
+
+func everyConn(*conn) bool { return true }
 
 // retireLocked sees to it that no chosen connection is lent again. A holder
 // keeps its connection until it releases it.

@@ -30,6 +30,27 @@ type Driver[T any] struct {
 	// Ping checks an idle connection, on a goroutine of the pool's, within
 	// PingTimeout. An error destroys the connection.
 	Ping func(context.Context, T) error
+
+	// BeforeLend runs before every loan, on the requester's goroutine and with
+	// its context. An error destroys the connection, and another is tried. The
+	// request fails with that error once three new connections have been refused.
+	BeforeLend func(context.Context, T) error
+
+	// AfterRelease runs after every Release, on a goroutine of the pool's,
+	// within PingTimeout. An error destroys the connection. A request waits for
+	// it rather than open another connection.
+	AfterRelease func(context.Context, T) error
+
+	// IsFatal says whether an error given to [Conn.Report] means that the
+	// server or the way to it has failed. If it is nil, none does.
+	IsFatal func(error) bool
+
+	// Abort cuts off a connection that ThinkTimeout has reclaimed, for example
+	// by closing its socket. It must be safe while the holder uses the
+	// connection; Close follows when the holder releases it. If Abort is nil the
+	// pool calls Close at once, which is safe only if holders use
+	// [Conn.StartWork].
+	Abort func(T)
 }
 
 // Options configure a pool. Zero always means the default, and a negative
@@ -51,6 +72,21 @@ type Options struct {
 	// Min is the size below which UnusedTimeout does not shrink the pool. These
 	// connections are not opened ahead.
 	Min int
+
+	// MinIdle is a number of idle connections of the default class that the pool
+	// opens and keeps, as far as the cap allows. The default is none.
+	MinIdle int
+
+	// MaxWaiting limits the first requests that wait for a permit; further ones
+	// get [ErrQueueFull]. Nested requests are never refused by it. The default
+	// is no limit.
+	MaxWaiting int
+
+	// MaxUses retires a connection after this many loans. The default is no limit.
+	MaxUses int
+
+	// Purge is what a fatal error does to the other connections of its class.
+	Purge PurgePolicy
 
 	// Tracking is how the pool finds a request's owner.
 	Tracking Tracking
@@ -86,11 +122,15 @@ type Options struct {
 	// long; see [Conn.StartWork]. It is off by default.
 	ThinkTimeout time.Duration
 
+	// KeepAlive pings a connection each time it has been idle this long. That
+	// does not count as use. It is off by default.
+	KeepAlive time.Duration
+
 	// DialTimeout limits Driver.Connect. A dial that overruns is cancelled and
 	// tried again while anyone waits. The default is 15 s.
 	DialTimeout time.Duration
 
-	// PingTimeout limits Driver.Ping. The default is 3 s.
+	// PingTimeout limits Driver.Ping and Driver.AfterRelease. The default is 3 s.
 	PingTimeout time.Duration
 
 	// CloseTimeout limits Driver.Close. The default is 15 s.
@@ -102,6 +142,11 @@ type Options struct {
 	// Logger receives warnings, and a healthy program causes none. The default
 	// is slog.Default().
 	Logger *slog.Logger
+
+	// OnTransition is told of every change of a connection's state. It runs
+	// outside the pool's lock on whichever goroutine made the change, so calls
+	// may overlap and arrive out of order. It must not block.
+	OnTransition func(Transition)
 }
 
 // forever stands for a timeout that is off. It is far enough from overflow to
@@ -124,12 +169,14 @@ const (
 func (o *Options) applyDefaults() {
 	o.Primary, o.Reserved = defaultSizes(o.Primary, o.Reserved)
 	o.Tracking = cmp.Or(o.Tracking, ByContext)
+	o.Purge = cmp.Or(o.Purge, PurgeEntirePool)
 	o.MaxDials = cmp.Or(o.MaxDials, 4)
 	o.AcquireTimeout = effective(o.AcquireTimeout, 30*time.Second)
 	o.AgeTimeout = effective(o.AgeTimeout, defaultAgeTimeout)
 	o.UnusedTimeout = effective(o.UnusedTimeout, defaultUnusedTimeout)
 	o.StaleTimeout = effective(o.StaleTimeout, time.Second)
 	o.ThinkTimeout = effective(o.ThinkTimeout, Never)
+	o.KeepAlive = effective(o.KeepAlive, Never)
 	o.DialTimeout = effective(o.DialTimeout, 15*time.Second)
 	o.PingTimeout = effective(o.PingTimeout, 3*time.Second)
 	o.CloseTimeout = effective(o.CloseTimeout, 15*time.Second)
@@ -156,6 +203,9 @@ func (o *Options) validate(d *hooks) error {
 		value, most int
 	}{
 		{"Min", o.Min, capacity},
+		{"MinIdle", o.MinIdle, capacity},
+		{"MaxWaiting", o.MaxWaiting, math.MaxInt},
+		{"MaxUses", o.MaxUses, math.MaxInt},
 		{"MaxDials", o.MaxDials, math.MaxInt},
 	} {
 		if err := checkCount(f.name, f.value, f.most); err != nil {
@@ -165,6 +215,12 @@ func (o *Options) validate(d *hooks) error {
 	switch {
 	case o.Tracking != ByContext && o.Tracking != ByGoroutine:
 		return badOption("Tracking", "is %d, which is neither ByContext nor ByGoroutine", o.Tracking)
+	case o.Purge < 0 || o.Purge > PurgeCheckAll:
+		return badOption("Purge", "is %d, which is no PurgePolicy", o.Purge)
+	case o.Purge == PurgeCheckAll && d.Ping == nil:
+		return badOption("Purge", "is PurgeCheckAll, which needs Driver.Ping")
+	case o.KeepAlive != forever && d.Ping == nil:
+		return badOption("KeepAlive", "needs Driver.Ping")
 	case o.AgeJitter >= o.AgeTimeout:
 		return badOption("AgeJitter", "is %v, but must be less than AgeTimeout", o.AgeJitter)
 	}

@@ -39,7 +39,7 @@ func WithJointOwner(ctx context.Context) context.Context { return withToken(ctx,
 // WithoutOwner returns a context with no owner, for work that outlives its
 // request. Its requests are first requests and count against nobody, not even
 // the goroutine under [ByGoroutine]. If that work nests, give it an owner of its
-// own: WithOwner(WithoutOwner(ctx)).
+// own, with [WithOwner] or [Pool.Do] on the goroutine that does the work.
 func WithoutOwner(ctx context.Context) context.Context {
 	c := derive(ctx)
 	c.token, c.ownerless = nil, true
@@ -59,7 +59,8 @@ type token struct {
 	parent *token
 	maker  int64 // the goroutine that made it
 	joint  bool
-	first  account // most tokens meet one pool, which then needs no allocation
+	fatal  atomic.Pointer[error] // the last that a nested Do reported
+	first  account               // most tokens meet one pool, which then needs no allocation
 }
 
 // An account is what a token holds in one pool.

@@ -32,8 +32,11 @@ func (g *gate) enqueue(r *request, lineage []*owner) {
 
 // dequeue removes a request that will not be admitted.
 func (g *gate) dequeue(r *request) {
-	pt := r.party
+	pt, q := r.party, r.party.queue
 	g.leaveParty(r)
+	if q.requests == 0 {
+		q.passedOver = 0
+	}
 	g.disbandIfEmpty(pt)
 }
 

@@ -28,8 +28,8 @@ func (p *Pool[T]) Acquire(ctx context.Context) (Conn[T], error) {
 }
 
 // TryAcquire is like Acquire, but returns [ErrNoneFree] rather than wait for a
-// permit or a dial. If only a connection was lacking, it starts to open one for
-// a later call. It does wait for the driver's checks of an idle connection.
+// permit or a dial. If only a connection was lacking, it starts to open one, or
+// to make room for one, for a later call. It does wait for the driver's checks of an idle connection.
 func (p *Pool[T]) TryAcquire(ctx context.Context) (Conn[T], error) {
 	h, err := p.engine.acquire(ctx, true)
 	return Conn[T]{h}, err
@@ -37,7 +37,8 @@ func (p *Pool[T]) TryAcquire(ctx context.Context) (Conn[T], error) {
 
 // Do borrows a connection for the duration of fn, and returns fn's error or
 // that of [Pool.Acquire]. The context that fn gets has a child owner, so
-// requests made with it are known to be nested. If fn panics, the connection is
+// requests made with it are known to be nested. All of fn counts as work, and
+// its error is reported as by [Conn.Report]. If fn panics, the connection is
 // destroyed and the panic goes on.
 func (p *Pool[T]) Do(ctx context.Context, fn func(context.Context, T) error) error {
 	inner := withToken(ctx, false)
@@ -48,7 +49,30 @@ func (p *Pool[T]) Do(ctx context.Context, fn func(context.Context, T) error) err
 	if err != nil {
 		return err
 	}
-	return c.loan.use(func() error { return fn(inner, c.Value()) })
+	return c.loan.use(func() error {
+		err := fn(inner, c.Value())
+		c.loan.reportFrom(inner, err)
+		return err
+	})
+}
+
+// Warm opens connections of ctx's class until it has n, or the cap is reached.
+// It blocks until they are open, a dial fails or ctx ends, and so finds a bad
+// address at start-up. They are then subject to UnusedTimeout like any others.
+func (p *Pool[T]) Warm(ctx context.Context, n int) error { return p.engine.warm(ctx, n) }
+
+// Purge closes every idle connection, and each one in use when it comes back.
+// It does not wait for that, and the pool stays open.
+func (p *Pool[T]) Purge() {
+	p.engine.change(func() { p.engine.retireLocked(ReasonPurged, everyConn) })
+}
+
+// Resize sets new values of Options.Primary and Options.Reserved, with the same
+// defaults and checks. It does not block: a pool that has more in use than its
+// new size drains as connections come back, and the guarantee holds throughout
+// for the depth that the new partitions cover.
+func (p *Pool[T]) Resize(primary int, reserved []int) error {
+	return p.engine.resize(primary, reserved)
 }
 
 // Stats returns the pool's figures, all taken at one moment.
@@ -76,7 +100,16 @@ type box = any
 func unbox[T any](b box) T { return *b.(*T) }
 
 func hooksOf[T any](d Driver[T]) hooks {
-	h := hooks{Close: boxedHook(d.Close), Ping: boxedHook(d.Ping)}
+	h := hooks{
+		Close:        boxedHook(d.Close),
+		Ping:         boxedHook(d.Ping),
+		BeforeLend:   boxedHook(d.BeforeLend),
+		AfterRelease: boxedHook(d.AfterRelease),
+		IsFatal:      d.IsFatal,
+	}
+	if d.Abort != nil {
+		h.Abort = func(b box) { d.Abort(unbox[T](b)) }
+	}
 	if d.Connect != nil {
 		h.Connect = func(ctx context.Context) (box, error) {
 			value, err := d.Connect(ctx)

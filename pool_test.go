@@ -12,155 +12,145 @@ import (
 	"github.com/stretchr/testify/require"
 )
 
-// single is a pool of exactly one connection.
-func single() Options { return Options{Primary: 1, Reserved: []int{}} }
-
-func TestPoolGrowsFromZeroAndReusesTheLatest(t *testing.T) {
+func TestPoolGrowsOnlyOnDemand(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		var server fakeServer
-		p := newPool(t, server.driver(), Options{Min: 2})
+		s := new(fakeServer)
+		p := newPool(t, s.driver(), Options{Min: 3})
 		pass(time.Minute)
-		assert.Zero(t, server.counts().dials)
-
-		a, b := mustAcquire(t.Context(), t, p), mustAcquire(t.Context(), t, p)
-		latest := a.Value()
-		b.Release()
-		a.Release()
-		c := mustAcquire(t.Context(), t, p)
-		defer c.Release()
-		assert.Same(t, latest, c.Value())
-		s := p.Stats()
-		assert.Equal(t, []int{2, 1, 1, 2}, []int{s.Open, s.Idle, s.InUse, s.PeakOpen})
-		assert.Equal(t, []int64{3, 2}, []int64{s.Acquires, s.Dials})
+		assert.Zero(t, s.counts().dials)
+		for range 10 {
+			mustAcquire(t.Context(), t, p).Release()
+		}
+		assert.Equal(t, 1, s.counts().dials)
 	})
 }
 
-func TestAnEndedLoanIsHarmless(t *testing.T) {
-	p := plainPool(t, single())
-	old := mustAcquire(t.Context(), t, p)
-	old.Release()
-	current := mustAcquire(t.Context(), t, p)
-	defer current.Release()
-	for _, c := range []Conn[*fakeConn]{old, {}} {
-		c.Release()
-		c.Discard()
-		c.EndWork()
-		assert.Nil(t, c.Value())
-		assert.ErrorIs(t, c.StartWork(), ErrReleased)
+func TestMostRecentlyUsedIsLentFirst(t *testing.T) {
+	p := plainPool(t, Options{})
+	_, conns := ownerHolding(t, p, 3)
+	want := conns[1].Value()
+	for _, i := range []int{2, 0, 1} {
+		conns[i].Release()
 	}
-	assert.Equal(t, 1, current.Value().id)
-	assert.Equal(t, 1, p.Stats().InUse)
+	c := mustAcquire(t.Context(), t, p)
+	defer c.Release()
+	assert.Same(t, want, c.Value())
 }
 
-func TestTimeoutsAndCancelsEndTheWaitOnTime(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
-		p := plainPool(t, single())
-		defer mustAcquire(t.Context(), t, p).Release()
-		start := time.Now()
-
-		_, err := p.Acquire(t.Context())
-		assert.ErrorIs(t, err, ErrTimeout)
-		assert.NotErrorIs(t, err, context.DeadlineExceeded)
-		assert.Equal(t, 30*time.Second, time.Since(start))
-
-		errLate := errors.New("late")
-		short, cancel := context.WithTimeoutCause(t.Context(), time.Second, errLate)
-		defer cancel()
-		_, err = p.Acquire(short)
-		assert.ErrorIs(t, err, ErrTimeout)
-		assert.ErrorIs(t, err, context.DeadlineExceeded)
-		assert.ErrorIs(t, err, errLate)
-
-		ctx, cancel := context.WithCancel(t.Context())
-		time.AfterFunc(time.Second, cancel)
-		_, err = p.Acquire(ctx)
-		assert.Equal(t, context.Canceled, err)
-
-		s := p.Stats()
-		assert.Equal(t, []int64{2, 1}, []int64{s.Timeouts, s.Cancels})
-		assert.Equal(t, 32*time.Second, s.WaitTime)
-	})
-}
-
-func TestAcquireTimeoutCanBeOff(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
-		p := plainPool(t, Options{Primary: 1, AcquireTimeout: Never})
-		time.AfterFunc(1000*time.Hour, mustAcquire(t.Context(), t, p).Release)
-		mustAcquire(t.Context(), t, p).Release()
-	})
-}
-
-func TestCancelThatRacesAGrantPassesItOn(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
-		p := plainPool(t, single())
-		for range 300 {
-			held := mustAcquire(t.Context(), t, p)
-			ctx, cancel := context.WithCancel(WithOwner(t.Context()))
-			racer, next := startAcquire(ctx, p), startAcquire(t.Context(), p)
-			go cancel()
-			held.Release()
-			c, _ := racer.result()
-			c.Release()
-			c, err := next.result()
-			require.NoError(t, err)
-			c.Release()
-		}
-		assert.EqualValues(t, 1, p.Stats().Dials)
-	})
-}
-
-func TestTryAcquireWaitsForNeitherPermitNorDial(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
-		server := fakeServer{onConnect: func(ctx context.Context, _ int) error { return take(ctx, time.Second) }}
-		p := newPool(t, server.driver(), Options{Primary: 1})
-		for range 3 {
-			_, err := p.TryAcquire(t.Context())
-			assert.ErrorIs(t, err, ErrNoneFree)
-		}
-		pass(time.Minute) // long enough to need a ping too
-		c, err := p.TryAcquire(t.Context())
-		require.NoError(t, err)
-		defer c.Release()
-		_, err = p.TryAcquire(t.Context())
-		assert.ErrorIs(t, err, ErrNoneFree)
-		assert.Equal(t, 1, server.counts().dials)
-	})
+func TestDoNestsAndReturnsItsCallbacksError(t *testing.T) {
+	for name, tracking := range bothTrackings {
+		t.Run(name, func(t *testing.T) {
+			p := plainPool(t, Options{Tracking: tracking})
+			want := errors.New("no such row")
+			assert.Same(t, want, p.Do(t.Context(), func(ctx context.Context, _ *fakeConn) error {
+				assert.Equal(t, 1, levelSeenElsewhere(ctx, t, p))
+				return p.Do(ctx, func(inner context.Context, _ *fakeConn) error {
+					assert.Equal(t, 2, levelSeenElsewhere(inner, t, p))
+					return want
+				})
+			}))
+			assert.Equal(t, 3, p.Stats().Idle, "an error destroys nothing")
+		})
+	}
 }
 
 func TestDoDestroysTheConnectionIfItsCallbackDoesNotReturn(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
-		p := plainPool(t, single())
-		assert.PanicsWithValue(t, "boom", func() {
-			_ = p.Do(t.Context(), func(context.Context, *fakeConn) error { panic("boom") })
+	for name, tc := range map[string]struct {
+		leave     func()
+		recovered any
+	}{"panic": {func() { panic("boom") }, "boom"}, "Goexit": {runtime.Goexit, nil}} {
+		t.Run(name, func(t *testing.T) {
+			synctest.Test(t, func(t *testing.T) {
+				s := new(fakeServer)
+				p := newPool(t, s.driver(), Options{})
+				go func() {
+					defer func() { assert.Equal(t, tc.recovered, recover()) }()
+					err := p.Do(t.Context(), func(context.Context, *fakeConn) error { tc.leave(); return nil })
+					t.Errorf("Do returned %v", err)
+				}()
+				synctest.Wait()
+				assert.Equal(t, 1, s.counts().closed)
+				assert.Equal(t, []int{0, 0, 0}, permitsOut(p))
+			})
 		})
-		go func() { _ = p.Do(t.Context(), func(context.Context, *fakeConn) error { runtime.Goexit(); return nil }) }()
-		synctest.Wait()
-		assert.Equal(t, errRefused, p.Do(t.Context(), func(context.Context, *fakeConn) error { return errRefused }))
-		assert.Equal(t, map[Reason]int64{ReasonDiscarded: 2}, p.Stats().Closes)
+	}
+}
+
+func TestCloseFailsWaitersAtOnceAndWaitsForHolders(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		s := new(fakeServer)
+		p := newPool(t, s.driver(), Options{Primary: 1})
+		ctx, held := ownerHolding(t, p, 1)
+		s.onConnect = func(ctx context.Context, _ int) error { return take(ctx, time.Hour) }
+		waiters := []*attempt{startAcquire(t.Context(), p), startAcquire(ctx, p)}
+		closed := make(chan error, 2)
+		for range cap(closed) {
+			go func() { closed <- p.Close(t.Context()) }()
+		}
+		for _, w := range waiters {
+			require.True(t, w.finished())
+			assert.ErrorIs(t, w.err, ErrClosed)
+		}
+		assert.Empty(t, closed)
+		assert.False(t, held[0].Value().closed.Load())
+		held[0].Release()
+		assert.NoError(t, errors.Join(<-closed, <-closed))
+		assert.Zero(t, s.counts().live)
+
+		_, err := p.TryAcquire(t.Context())
+		assert.ErrorIs(t, err, ErrClosed)
+		assert.ErrorIs(t, p.Do(t.Context(), nil), ErrClosed)
 	})
 }
 
-func TestADialCannotAcquireFromItsOwnPool(t *testing.T) {
-	var p *fakePool
-	other := plainPool(t, single())
-	server := fakeServer{onConnect: func(ctx context.Context, _ int) error {
-		mustAcquire(ctx, t, other).Release()
-		_, err := p.Acquire(WithOwner(ctx))
-		return err
-	}}
-	p = newPool(t, server.driver(), Options{})
-	_, err := p.Acquire(t.Context())
-	assert.ErrorContains(t, err, "cannot acquire from its own pool")
+func TestCloseReturnsByItsDeadlineAndSaysWhatIsOut(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		s := &fakeServer{onConnect: func(_ context.Context, id int) error {
+			time.Sleep(time.Duration(id-1) * time.Minute)
+			return nil
+		}}
+		p := newPool(t, s.driver(), Options{})
+		_, held := ownerHolding(t, p, 1)
+		startAcquire(t.Context(), p)
+		ctx, cancel := context.WithTimeout(t.Context(), time.Second)
+		defer cancel()
+		start := time.Now()
+		err := p.Close(ctx)
+		assert.Equal(t, time.Second, time.Since(start))
+		assert.ErrorIs(t, err, context.DeadlineExceeded)
+		assert.ErrorContains(t, err, "1 connections still in use and 1 still opening")
+
+		held[0].Release()
+		pass(time.Minute)
+		assert.Equal(t, 2, s.counts().closed, "latecomers are closed too")
+	})
 }
 
-func TestACycleAllocatesNothing(t *testing.T) {
-	for _, tracking := range []Tracking{ByContext, ByGoroutine} {
-		p, ctx := plainPool(t, Options{Tracking: tracking}), WithOwner(t.Context())
-		assert.Zero(t, testing.AllocsPerRun(1000, func() {
-			outer, _ := p.Acquire(ctx)
-			inner, _ := p.Acquire(ctx)
-			outer.Release()
-			inner.Release()
-		}))
-	}
+func TestStatsDescribeOneMoment(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		s := &fakeServer{
+			onConnect: func(ctx context.Context, _ int) error { return take(ctx, time.Second) },
+			onClose:   func(ctx context.Context, _ *fakeConn) error { return take(ctx, time.Second) },
+		}
+		p := newPool(t, s.driver(), Options{Name: "shop", Primary: 1})
+		ctx, held := ownerHolding(t, p, 2)
+		held[0].Discard()
+		var log grantLog
+		log.join(t.Context(), t, p, "first")
+		log.join(ctx, t, p, "nested")
+
+		got := p.Stats()
+		assert.Equal(t, "shop", got.Name)
+		assert.Equal(t, map[Reason]int64{ReasonDiscarded: 1}, got.Closes)
+		assert.Equal(t, []int{3, 1, 0, 1, 1, 1, 2, 2, 1},
+			[]int{got.Cap, got.Open, got.Idle, got.InUse, got.Opening, got.Closing, got.PeakOpen, got.Waiting, got.DeepestLevel})
+		assert.Equal(t, []int64{2, 4, 3}, []int64{got.Acquires, got.Waits, got.Dials})
+		assert.Equal(t, []time.Duration{2 * time.Second, 2 * time.Second}, []time.Duration{got.WaitTime, got.DialTime})
+		assert.Equal(t, []PartitionStats{{Size: 1, InUse: 1, Peak: 1, Waiting: 1}, {Size: 1, InUse: 1, Peak: 1}, {Size: 1}}, got.Partitions)
+
+		clear(got.Closes)
+		assert.Len(t, p.Stats().Closes, 1, "the caller gets a copy")
+		held[1].Release()
+		assert.Len(t, log.order(), 2)
+	})
 }

@@ -14,183 +14,347 @@ import (
 	"pgregory.net/rapid"
 )
 
-// A machine applies random operations to a whole pool, one at a time.
-type machine struct {
-	pool     *fakePool
-	server   fakeServer
-	capacity int // the largest that it has had
-	closed   bool
-
-	contexts []context.Context
-	pending  []*pendingAcquire
-	held     []Conn[*fakeConn]
-	ended    []Conn[*fakeConn]
-}
-
-type pendingAcquire struct {
-	*attempt
-	class  string
-	cancel context.CancelFunc
-}
-
-var errRefused = errors.New("connection refused")
-
-func drawSizes(t *rapid.T) (primary int, reserved []int) {
-	return rapid.IntRange(1, 3).Draw(t, "primary"),
-		append([]int{}, rapid.SliceOfN(rapid.IntRange(1, 2), 0, 2).Draw(t, "reserved")...)
-}
-
-func newMachine(t *rapid.T) *machine {
-	m := &machine{contexts: []context.Context{context.Background()}}
-	delay := rapid.SampledFrom([]time.Duration{0, 10 * time.Millisecond, 4 * time.Second})
-	dial, ping, closing := delay.Draw(t, "dial"), delay.Draw(t, "ping"), delay.Draw(t, "close")
-	failEvery := rapid.SampledFrom([]int{2, 5, 1000}).Draw(t, "failEvery")
-	m.server.onPing = func(ctx context.Context, _ *fakeConn) error { return take(ctx, ping) }
-	m.server.onClose = func(ctx context.Context, _ *fakeConn) error { return take(ctx, closing) }
-	m.server.onConnect = func(ctx context.Context, id int) error {
-		if err := take(ctx, dial); err != nil || id%failEvery != 0 {
-			return err
-		}
-		return errRefused
-	}
-	o := Options{
-		Tracking:      rapid.SampledFrom([]Tracking{ByContext, ByGoroutine}).Draw(t, "tracking"),
-		Strict:        rapid.Bool().Draw(t, "strict"),
-		AgeTimeout:    time.Minute,
-		UnusedTimeout: 20 * time.Second,
-		Logger:        slog.New(slog.DiscardHandler),
-	}
-	o.Primary, o.Reserved = drawSizes(t)
-	var err error
-	m.pool, err = New(m.server.driver(), o)
-	require.NoError(t, err)
-	m.capacity = m.pool.Stats().Cap
-	return m
-}
-
-func pickOne[E any](t *rapid.T, from []E) int {
-	if len(from) == 0 {
-		t.Skip("nothing to choose from")
-	}
-	return rapid.IntRange(0, len(from)-1).Draw(t, "index")
-}
-
-func (m *machine) context(t *rapid.T) context.Context { return m.contexts[pickOne(t, m.contexts)] }
-
-func (m *machine) actions() map[string]func(*rapid.T) {
-	inClass := func(name string) marker {
-		return func(ctx context.Context) context.Context { return WithClass(ctx, name) }
-	}
-	marks := []marker{WithOwner, WithOwner, WithJointOwner, WithoutOwner, inClass("a"), inClass("b")}
-	return map[string]func(*rapid.T){
-		"":        m.check,
-		"acquire": m.acquire,
-		"again":   m.acquire,
-		"mark":    func(t *rapid.T) { m.contexts = append(m.contexts, marks[pickOne(t, marks)](m.context(t))) },
-		"cancel":  func(t *rapid.T) { m.pending[pickOne(t, m.pending)].cancel() },
-		"release": func(t *rapid.T) { m.giveBack(pickOne(t, m.held)).Release() },
-		"discard": func(t *rapid.T) { m.giveBack(pickOne(t, m.held)).Discard() },
-		"late":    func(t *rapid.T) { m.ended[pickOne(t, m.ended)].Discard() },
-		"wait": func(t *rapid.T) {
-			time.Sleep(rapid.SampledFrom([]time.Duration{10 * time.Millisecond, 2 * time.Second, 25 * time.Second}).Draw(t, "for"))
-		},
-		"close": func(t *rapid.T) {
-			if rapid.IntRange(0, 9).Draw(t, "rarely") == 5 {
-				ctx, cancel := context.WithTimeout(context.Background(), time.Second)
-				defer cancel()
-				err := m.pool.Close(ctx)
-				require.True(t, err != nil || len(m.held) == 0)
-				m.closed = true
-			}
-		},
-	}
-}
-
-func (m *machine) acquire(t *rapid.T) {
-	ctx, cancel := context.WithCancel(m.context(t))
-	m.pending = append(m.pending, &pendingAcquire{startAcquire(ctx, m.pool), ClassOf(ctx), cancel})
-}
-
-func (m *machine) giveBack(i int) Conn[*fakeConn] {
-	c := m.held[i]
-	c.Value().lent.Store(false)
-	m.held, m.ended = slices.Delete(m.held, i, i+1), append(m.ended, c)
-	return c
-}
-
-func (m *machine) check(t *rapid.T) {
-	synctest.Wait()
-	m.pending = slices.DeleteFunc(m.pending, func(a *pendingAcquire) bool {
-		if !a.finished() {
-			return false
-		}
-		a.cancel()
-		if a.err == nil {
-			require.False(t, a.conn.Value().lent.Swap(true), "lent twice")
-			require.Equal(t, a.class, a.conn.Value().class)
-			m.held = append(m.held, a.conn)
-			return true
-		}
-		expected := []error{ErrTimeout, ErrTooDeep, ErrClosed, errRefused, context.Canceled}
-		require.True(t, slices.ContainsFunc(expected, func(e error) bool { return errors.Is(a.err, e) }), "%v", a.err)
-		return true
-	})
-	for _, c := range m.held {
-		require.False(t, c.Value().closed.Load(), "closed under its holder")
-	}
-	require.NoError(t, m.pool.engine.checkInvariants())
-	stats, counts := m.pool.Stats(), m.server.counts()
-	require.Equal(t, len(m.held), stats.InUse)
-	require.Equal(t, len(m.pending), stats.Waiting)
-	require.Equal(t, counts.live, stats.Open+stats.Opening+stats.Closing)
-	require.LessOrEqual(t, counts.peak, m.capacity)
-	require.True(t, !m.closed || len(m.pending) == 0)
-}
-
-// drain shows that nobody is left waiting for something that cannot happen.
-func (m *machine) drain(t *rapid.T) {
-	for range 600 {
-		for m.check(t); len(m.held) > 0; m.check(t) {
-			m.giveBack(0).Release()
-		}
-		if len(m.pending) == 0 {
-			break
-		}
-		stats := m.pool.Stats()
-		busy := stats.Opening+stats.Closing > 0 || stats.DialFailures > 0 || stats.Idle > 0 && m.server.counts().pings > 0
-		require.True(t, busy, "requests wait with nothing on its way")
-		time.Sleep(time.Second)
-	}
-	require.Empty(t, m.pending)
-}
-
-func (m *machine) stop() {
-	for _, a := range m.pending {
-		a.cancel()
-		c, _ := a.result()
-		c.Release()
-	}
-	for _, c := range m.held {
-		c.Release()
-	}
-	_ = m.pool.Close(context.Background()) // a connection that was lost hangs the bubble here
-}
-
-func TestPoolKeepsItsInvariantsUnderRandomOperations(t *testing.T) {
-	for name, value := range map[string]string{"rapid.seed": "20", "rapid.checks": "300", "rapid.steps": "60"} {
-		if f := flag.Lookup(name); f.Value.String() == f.DefValue {
-			require.NoError(t, flag.Set(name, value))
-		}
+// Pass -rapid.seed and -rapid.checks to explore further.
+func TestPoolAgreesWithItsModel(t *testing.T) {
+	if seed := flag.Lookup("rapid.seed").Value; seed.String() == "0" {
+		require.NoError(t, seed.Set("1"))
+		t.Cleanup(func() { require.NoError(t, seed.Set("0")) })
 	}
 	rapid.Check(t, func(t *rapid.T) {
 		rapid.SyncTest(t, func(t *rapid.T) {
-			m := newMachine(t)
-			defer m.stop()
+			m := newPoolMachine(t)
+			defer func() { _ = m.stop() }() // a failed run must leave no goroutine in the bubble
 			t.Repeat(m.actions())
 			m.drain(t)
-			require.NoError(t, m.pool.Close(context.Background()))
-			require.Zero(t, m.server.counts().live)
-			require.Empty(t, m.pool.engine.gate.owners.goroutines)
 		})
 	})
+}
+
+// actions lists the steps. Each acts on the pool and tells the model; the
+// nameless one runs after every step.
+func (m *poolMachine) actions() map[string]func(*rapid.T) {
+	return map[string]func(*rapid.T){
+		"":            m.check,
+		"new owner":   m.newOwner,
+		"acquire":     m.acquire,
+		"acquire 2":   m.acquire, // twice as likely, so that queues form
+		"try":         m.try,
+		"cancel":      m.cancel,
+		"release":     func(t *rapid.T) { m.end(t, Conn[*fakeConn].Release) },
+		"discard":     func(t *rapid.T) { m.end(t, Conn[*fakeConn].Discard) },
+		"end again":   m.endAgain,
+		"pass time":   m.passTime,
+		"purge":       func(*rapid.T) { m.pool.Purge() },
+		"fatal error": func(t *rapid.T) { m.pick(t, (*modelCall).holds).conn.Report(errBroken) },
+		"resize":      m.resize,
+		"close pool":  m.close,
+	}
+}
+
+const modelTimeout = 10 * time.Second
+
+var errModelFault = errors.New("scripted fault")
+
+type poolMachine struct {
+	admissionModel
+	pool        *fakePool
+	server      *fakeServer
+	byGoroutine bool
+	cap         int
+	owners      []*modelOwner
+	calls       []*modelCall
+}
+
+func newPoolMachine(t *rapid.T) *poolMachine {
+	o := Options{
+		Purge:          PurgePolicy(rapid.IntRange(1, 3).Draw(t, "purge")),
+		MaxUses:        rapid.IntRange(0, 3).Draw(t, "most uses"),
+		Strict:         rapid.Bool().Draw(t, "strict"),
+		Tracking:       rapid.SampledFrom([]Tracking{ByContext, ByGoroutine}).Draw(t, "tracking"),
+		AcquireTimeout: modelTimeout,
+		Logger:         slog.New(slog.DiscardHandler),
+	}
+	o.Primary, o.Reserved = drawSizes(t)
+	m := &poolMachine{server: new(fakeServer), byGoroutine: o.Tracking == ByGoroutine}
+	m.free, m.strict, m.exact = append([]int{o.Primary}, o.Reserved...), o.Strict, true
+	for _, size := range m.free {
+		m.cap += size
+	}
+	if rapid.Bool().Draw(t, "slow and faulty") {
+		m.exact = false
+		o.MinIdle = rapid.IntRange(0, 1).Draw(t, "idle floor")
+		o.KeepAlive = rapid.SampledFrom([]time.Duration{0, 5 * time.Minute}).Draw(t, "keep alive")
+		hook := func(ctx context.Context, id int) error {
+			if err := take(ctx, time.Duration(id%3)*time.Second); err != nil || id%4 != 0 {
+				return err
+			}
+			return errModelFault
+		}
+		m.server.onConnect = hook
+		m.server.onPing = func(ctx context.Context, c *fakeConn) error { return hook(ctx, c.id+1) }
+		m.server.onClose = m.server.onPing
+	}
+	var err error
+	m.pool, err = New(m.server.driver(), o)
+	require.NoError(t, err)
+	m.owners = []*modelOwner{
+		{ctx: WithJointOwner(context.Background()), joint: true},
+		{ctx: WithoutOwner(context.Background()), nobody: true},
+	}
+	return m
+}
+
+func (m *poolMachine) newOwner(t *rapid.T) {
+	parent := m.owners[rapid.IntRange(0, len(m.owners)-1).Draw(t, "parent")]
+	o := &modelOwner{parent: parent, joint: rapid.Bool().Draw(t, "joint")}
+	if o.ctx = WithOwner(parent.ctx); o.joint {
+		o.ctx = WithJointOwner(parent.ctx)
+	}
+	m.owners = append(m.owners, o)
+}
+
+func (m *poolMachine) newCall(t *rapid.T) (context.Context, *modelCall) {
+	o := m.owners[rapid.IntRange(0, len(m.owners)-1).Draw(t, "owner")]
+	c := &modelCall{owner: o, class: rapid.SampledFrom([]string{"", "a", "b"}).Draw(t, "class"), since: time.Now()}
+	if o.nobody || m.byGoroutine && !o.joint {
+		c.owner = &modelOwner{parent: o} // each call has a goroutine of its own
+	}
+	ctx, cancel := context.WithCancel(WithClass(o.ctx, c.class))
+	c.cancel = cancel
+	m.calls = append(m.calls, c)
+	return ctx, c
+}
+
+func (m *poolMachine) acquire(t *rapid.T) {
+	ctx, c := m.newCall(t)
+	c.attempt = startAcquire(ctx, m.pool)
+	m.arrive(c)
+}
+
+func (m *poolMachine) try(t *rapid.T) {
+	ctx, c := m.newCall(t)
+	c.attempt = &attempt{done: make(chan struct{})}
+	go func() {
+		defer close(c.done)
+		c.conn, c.err = m.pool.TryAcquire(ctx)
+	}()
+	if c.finished() && errors.Is(c.err, ErrNoneFree) {
+		c.want = ErrNoneFree // the model does not know which connections are idle
+		return
+	}
+	m.arrive(c)
+}
+
+func (m *poolMachine) pick(t *rapid.T, suits func(*modelCall) bool) *modelCall {
+	calls := slices.DeleteFunc(slices.Clone(m.calls), func(c *modelCall) bool { return !suits(c) })
+	if len(calls) == 0 {
+		t.Skip("no call suits")
+	}
+	return calls[rapid.IntRange(0, len(calls)-1).Draw(t, "call")]
+}
+
+func (m *poolMachine) cancel(t *rapid.T) {
+	c := m.pick(t, func(c *modelCall) bool { return !c.ended })
+	c.cancel()
+	m.fail(context.Canceled, func(w *modelCall) bool { return w == c })
+}
+
+func (m *poolMachine) end(t *rapid.T, how func(Conn[*fakeConn])) {
+	c := m.pick(t, (*modelCall).holds)
+	c.ended = true
+	how(c.conn)
+	m.giveBack(c)
+}
+
+func (m *poolMachine) endAgain(t *rapid.T) {
+	c := m.pick(t, func(c *modelCall) bool { return c.ended })
+	c.conn.Discard()
+	c.conn.Release()
+}
+
+func (m *poolMachine) passTime(t *rapid.T) {
+	pass(rapid.SampledFrom([]time.Duration{time.Millisecond, time.Second, 4 * time.Second, time.Hour}).Draw(t, "time"))
+	m.fail(ErrTimeout, func(w *modelCall) bool { return time.Since(w.since) >= modelTimeout })
+}
+
+func (m *poolMachine) resize(t *rapid.T) {
+	if m.exact {
+		t.Skip("the model has fixed sizes")
+	}
+	require.Equal(t, m.closed, m.pool.Resize(drawSizes(t)) != nil)
+	m.cap = max(m.cap, m.pool.Stats().Cap)
+}
+
+func drawSizes(t *rapid.T) (primary int, reserved []int) {
+	return rapid.IntRange(1, 3).Draw(t, "primary"),
+		append([]int{}, rapid.SliceOfN(rapid.IntRange(1, 2), 0, 3).Draw(t, "reserved")...)
+}
+
+func (m *poolMachine) close(t *rapid.T) {
+	if len(m.calls) < 12 {
+		t.Skip("too early to be of interest")
+	}
+	ctx, cancel := context.WithCancel(context.Background())
+	cancel()
+	if err := m.pool.Close(ctx); slices.ContainsFunc(m.calls, (*modelCall).holds) {
+		require.ErrorIs(t, err, context.Canceled)
+	}
+	m.closed = true
+	m.fail(ErrClosed, func(*modelCall) bool { return true })
+}
+
+func (m *poolMachine) check(t *rapid.T) {
+	synctest.Wait()
+	require.NoError(t, m.pool.engine.checkInvariants())
+	lent, waiting, acquired := map[*fakeConn]bool{}, 0, 0
+	for i, c := range m.calls {
+		done := isDone(c.done)
+		if m.exact {
+			require.Equal(t, !slices.Contains(m.waiters, c), done, "whether call %d has finished", i)
+		}
+		if !done {
+			require.False(t, m.closed || time.Since(c.since) >= modelTimeout, "call %d still waits", i)
+			waiting++
+			continue
+		}
+		if m.exact {
+			require.ErrorIs(t, c.err, c.want, "call %d", i)
+		}
+		acquired += one(c.err == nil)
+		v := c.conn.Value()
+		if require.Equal(t, c.holds(), v != nil, "whether call %d has a value", i); v != nil {
+			require.False(t, lent[v] || v.closed.Load(), "call %d has a connection that is lent or closed", i)
+			require.Equal(t, c.class, v.class)
+			lent[v] = true
+		}
+	}
+	s, seen := m.pool.Stats(), m.server.counts()
+	require.LessOrEqual(t, seen.peak, m.cap)
+	require.Equal(t, []int{len(lent), waiting, acquired, seen.live, seen.dials},
+		[]int{s.InUse, s.Waiting, int(s.Acquires), s.Open + s.Opening + s.Closing, int(s.Dials)})
+	for k, part := range s.Partitions {
+		require.True(t, !m.exact || m.free[k] == part.Size-part.InUse, "partition %d is %+v, not %d free", k, part, m.free[k])
+	}
+}
+
+// drain shows that no wake-up was lost: once holders let go, nobody times out.
+func (m *poolMachine) drain(t *rapid.T) {
+	for m.exact && slices.ContainsFunc(m.calls, (*modelCall).holds) {
+		m.end(t, Conn[*fakeConn].Release)
+		m.check(t)
+	}
+	require.True(t, !m.exact || m.pool.Stats().Waiting == 0)
+	require.NoError(t, m.stop())
+	require.Zero(t, m.server.counts().live)
+}
+
+func (m *poolMachine) stop() error {
+	for _, c := range m.calls {
+		c.cancel()
+		conn, _ := c.result()
+		conn.Release()
+	}
+	ctx, cancel := context.WithTimeout(context.Background(), time.Minute)
+	defer cancel()
+	return m.pool.Close(ctx)
+}
+
+type modelOwner struct {
+	ctx           context.Context
+	parent        *modelOwner
+	joint, nobody bool
+	held          []modelPermit
+}
+
+type modelPermit struct{ level, partition int }
+
+func (o *modelOwner) level() (level int) {
+	for ; o != nil; o = o.parent {
+		for _, p := range o.held {
+			level = max(level, p.level+1)
+		}
+	}
+	return level
+}
+
+type modelCall struct {
+	*attempt
+	owner  *modelOwner
+	class  string
+	since  time.Time
+	cancel context.CancelFunc
+	ended  bool
+	want   error
+}
+
+func (c *modelCall) holds() bool { return isDone(c.done) && c.err == nil && !c.ended }
+
+// An admissionModel restates the documented rule with plain scans, and shares
+// no code with the pool.
+type admissionModel struct {
+	free           []int
+	strict, closed bool
+	waiters        []*modelCall
+	overtakes      int
+
+	// exact is false once the rule leaves outcomes open: hooks are slow, or a
+	// waiter may have been passed over often enough to go first.
+	exact bool
+}
+
+func (m *admissionModel) arrive(c *modelCall) {
+	if m.closed {
+		c.want = ErrClosed
+		return
+	}
+	m.waiters = append(m.waiters, c)
+	m.admit()
+}
+
+func (m *admissionModel) fail(err error, chosen func(*modelCall) bool) {
+	m.waiters = slices.DeleteFunc(m.waiters, func(w *modelCall) bool {
+		if chosen(w) {
+			w.want = err
+		}
+		return w.want != nil
+	})
+}
+
+func (m *admissionModel) giveBack(c *modelCall) {
+	if m.exact {
+		top := len(c.owner.held) - 1
+		m.free[c.owner.held[top].partition]++
+		c.owner.held = c.owner.held[:top]
+		m.admit()
+	}
+}
+
+func (m *admissionModel) admit() {
+	for m.exact {
+		m.fail(ErrTooDeep, func(w *modelCall) bool { return m.strict && w.owner.level() >= len(m.free) })
+		k := slices.IndexFunc(m.free, func(n int) bool { return n > 0 })
+		best, bestRank, eligible := -1, -1, 0
+		for i, w := range m.waiters {
+			rank := w.owner.level()
+			if k < 0 || rank < k {
+				continue
+			}
+			eligible++
+			if rank >= len(m.free) {
+				rank = 0
+			}
+			if rank > bestRank {
+				best, bestRank = i, rank
+			}
+		}
+		if best < 0 {
+			return
+		}
+		o := m.waiters[best].owner
+		o.held = append(o.held, modelPermit{o.level(), k})
+		m.free[k]--
+		m.waiters = slices.Delete(m.waiters, best, best+1)
+		m.overtakes += one(bestRank > 0 && eligible > 1)
+		m.exact = m.overtakes <= maxPassOvers
+	}
 }

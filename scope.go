@@ -11,7 +11,7 @@ type scope struct {
 	token     *token
 	ownerless bool // not even the goroutine is the owner
 	class     string
-	hookOf    []*engine // the pools whose Connect or Ping received the context
+	hookOf    []*engine // the pools whose driver received the context
 }
 
 type scopeKey struct{}

@@ -25,6 +25,8 @@ type Stats struct {
 	Waits        int64 // requests that had to wait, whatever came of it
 	Timeouts     int64 // AcquireTimeout or a context's deadline ended the wait
 	Cancels      int64 // the context was cancelled, or had ended before the call
+	QueueFull    int64 // requests refused by MaxWaiting
+	Purges       int64 // started by a fatal error
 	TooDeep      int64 // requests deeper than the last partition
 	DeepestLevel int   // at which a connection was lent
 

@@ -11,7 +11,10 @@ func (p *engine) seekLocked(r *request) {
 	}
 	switch {
 	case r.try:
-		p.openSpareLocked(r.ctx, k)
+		if len(p.conns)-p.leaving >= p.gate.capacity() && k.dialing+k.coming == 0 {
+			p.makeRoomLocked(ReasonEvicted)
+		}
+		p.openSparesLocked(r.ctx, k, 1-k.coming)
 		p.failLocked(r, ErrNoneFree)
 		return
 	case r.arrival <= k.failure.refused && k.open == 0:
@@ -23,11 +26,18 @@ func (p *engine) seekLocked(r *request) {
 	}
 	// Deeper requests go first here too, since slow dials make this the line that matters.
 	ahead := k.needy.tail
-	for ahead != nil && ahead.item.seat.level < r.seat.level && ahead.item.passed < maxPassOvers {
+	for ahead != nil && r.precedes(ahead.item) {
 		ahead.item.passed++
 		ahead = ahead.prev
 	}
 	k.needy.insertAfter(ahead, &r.inLine, r)
+}
+
+func (r *request) precedes(other *request) bool {
+	if r.seat.level == other.seat.level {
+		return r.arrival < other.arrival // r is back from a failed check
+	}
+	return r.seat.level > other.seat.level && other.passed < maxPassOvers
 }
 
 // unseekLocked takes r out of line. A dial or check for it goes on without it.
@@ -88,16 +98,25 @@ func (p *engine) feedLocked() (freed bool) {
 func (p *engine) growLocked() {
 	capacity := p.gate.capacity()
 	promised := 0 // slots that are being vacated for requests seen so far
+	var served []*class
+	defer func() {
+		// Classes take turns, or one that is always hungry would get every slot.
+		for _, k := range served {
+			p.hungry.remove(&k.hungry)
+			p.hungry.pushBack(&k.hungry, k)
+		}
+	}()
 	for k := range p.hungry.all() {
 		for want := min(k.needy.len-k.dialing-k.coming, p.dialsAllowedLocked(k)); want > 0; {
 			switch room := capacity - len(p.conns); {
 			case room > 0:
 				p.dialForNeedyLocked(k)
+				served = append(served, k)
 				want--
 			case room+p.leaving > promised:
 				promised++
 				want--
-			case !p.makeRoomLocked():
+			case !p.makeRoomLocked(ReasonEvicted):
 				return
 			}
 		}
@@ -107,7 +126,7 @@ func (p *engine) growLocked() {
 // makeRoomLocked evicts the least recently used idle connection, or else
 // cancels a dial that nobody waits for. A class that has needy requests has
 // neither, so it never evicts its own.
-func (p *engine) makeRoomLocked() bool {
+func (p *engine) makeRoomLocked(why Reason) bool {
 	var oldest, unwanted *conn
 	for _, c := range p.conns {
 		switch k := c.class; {
@@ -119,9 +138,9 @@ func (p *engine) makeRoomLocked() bool {
 	}
 	switch {
 	case oldest != nil:
-		p.destroyLocked(oldest, ReasonEvicted)
+		p.destroyLocked(oldest, why)
 	case unwanted != nil:
-		p.abandonLocked(unwanted, ReasonEvicted)
+		p.abandonLocked(unwanted, why)
 	default:
 		return false
 	}

@@ -19,6 +19,7 @@ func (p *engine) sweep() {
 	p.expireConnsLocked()
 	p.expireFailuresLocked()
 	p.settleLocked()
+	p.announceLocked()
 	if p.counters.Acquires != acquires || p.queued.len != waiting {
 		p.startTickLocked() // those who moved have new deadlines
 	}
@@ -72,13 +73,19 @@ func (p *engine) expireConnsLocked() {
 			p.dialOverranLocked(c)
 		case c.task == checking && p.isDueLocked(c.taskDeadline):
 			p.checkOverranLocked(c)
+		case c.isLent():
+			p.expireThinkerLocked(c)
 		}
 	}
 }
 
 func (p *engine) expireIdleLocked(c *conn) {
-	if p.openLocked() > p.options.Min && p.isDueLocked(c.idleSince+p.options.UnusedTimeout) {
+	isSpare := p.openLocked() > p.options.Min && (c.class != p.base || len(p.base.idle) > p.options.MinIdle)
+	switch {
+	case isSpare && p.isDueLocked(c.idleSince+p.options.UnusedTimeout):
 		p.destroyLocked(c, ReasonUnused)
+	case p.isDueLocked(c.checkedAt + p.options.KeepAlive):
+		p.pingLocked(c, nil)
 	}
 }
 

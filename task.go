@@ -2,7 +2,6 @@ package nestpool
 
 import (
 	"context"
-	"time"
 )
 
 // A task is what a goroutine of the pool's is doing with a connection. While it
@@ -17,21 +16,21 @@ const (
 	closing
 )
 
-// startTaskLocked runs a dial or a check. The sweep abandons it after limit, so
+// startTaskLocked runs a dial or a check. The sweep abandons it if it overruns, so
 // that a hook which ignores its context holds up only its own slot.
 func (p *engine) startTaskLocked(
-	values context.Context, c *conn, t task, limit time.Duration,
+	values context.Context, c *conn, t task, name string,
 	hook func(context.Context) error,
 	doneLocked func(requester *request, abandoned bool, err error),
 ) {
 	// The values are added on the new goroutine, as reading them runs the caller's code.
 	life, cancel := context.WithCancel(context.Background())
+	limit := p.options.PingTimeout
+	if t == dialing {
+		limit = p.options.DialTimeout
+	}
 	c.task, c.cancelTask, c.taskDeadline = t, cancel, p.clock.now+limit
 	p.wakeByLocked(c.taskDeadline)
-	name := "Connect"
-	if t == checking {
-		name = "Ping"
-	}
 	p.spawn(name, func() error {
 		return hook(taskContext{life, p.hookContext(values, c.class)})
 	}, func(err error) {
@@ -87,16 +86,22 @@ func (p *engine) abandonLocked(c *conn, why Reason) {
 // pingLocked checks an idle connection, for r if that is not nil.
 func (p *engine) pingLocked(c *conn, r *request) {
 	c.class.unshelve(c)
+	p.checkLocked(c, r, "Ping", p.driver.Ping)
+}
+
+// checkLocked runs a hook that c must pass before it is lent again.
+func (p *engine) checkLocked(c *conn, r *request, name string, hook func(context.Context, box) error) {
+	wasIdle := c.state == InFreePool
 	values := context.Background()
 	if r != nil {
 		values, r.pending, c.requester = r.ctx, c, r
 	} else {
 		c.class.coming++
 	}
-	p.startTaskLocked(values, c, checking, p.options.PingTimeout, func(ctx context.Context) error {
-		return p.driver.Ping(ctx, c.value)
+	p.startTaskLocked(values, c, checking, name, func(ctx context.Context) error {
+		return hook(ctx, c.value)
 	}, func(r *request, _ bool, err error) {
-		c.checkedAt = p.clock.now
+		c.checkedAt, c.suspect = p.clock.now, c.suspect && !wasIdle
 		if err != nil && c.doom == "" {
 			c.doom = ReasonCheckFailed
 		}

@@ -14,7 +14,7 @@ const cleanupTimeout = 15 * time.Second
 
 // driver tells the core how to open, check and close connections.
 func (c *Config) driver() nestpool.Driver[*pgx.Conn] {
-	return nestpool.Driver[*pgx.Conn]{Connect: c.connect, Ping: c.ping, Close: c.disconnect}
+	return nestpool.Driver[*pgx.Conn]{Connect: c.connect, Ping: c.ping, Close: c.disconnect, IsFatal: isFatal}
 }
 
 func (c *Config) connect(ctx context.Context) (*pgx.Conn, error) {

@@ -1,7 +1,10 @@
 package nestpgx
 
 import (
+	"errors"
+
 	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgconn"
 
 	"github.com/nestpool/nestpool"
 )
@@ -38,4 +41,17 @@ func (l lease) release() {
 		return
 	}
 	l.loan.Release()
+}
+
+// report passes on an error of the connection's. A query's error can also come
+// from the caller's own code, such as a CopyFrom source that reads another
+// socket; that leaves the connection open, and says nothing of the server.
+func (l lease) report(err error) {
+	if err == nil {
+		return
+	}
+	var serverErr *pgconn.PgError
+	if conn := l.conn(); conn != nil && (conn.IsClosed() || errors.As(err, &serverErr)) {
+		l.loan.Report(err)
+	}
 }

@@ -43,6 +43,7 @@ func (op *operation) end(err error) {
 		return
 	}
 	op.ended, op.err = true, err
+	op.lease.report(err)
 	op.lease.loan.EndWork()
 	if op.ownsLease {
 		op.lease.release()

@@ -95,5 +95,5 @@ func (e finalError) Error() string      { return e.err.Error() }
 func (e finalError) As(target any) bool { return errors.As(e.err, target) }
 
 func (e finalError) Is(target error) bool {
-	return target != driver.ErrBadConn && errors.Is(e.err, target) //nolint:errorlint // target is not wrapped
+	return target != driver.ErrBadConn && errors.Is(e.err, target)
 }

@@ -1,0 +1,30 @@
+package nestpgx
+
+import (
+	"context"
+	"errors"
+	"io"
+	"net"
+	"strings"
+
+	"github.com/jackc/pgx/v5/pgconn"
+)
+
+// isFatal tells an outage from the failure of one query or one session.
+func isFatal(err error) bool {
+	var serverErr *pgconn.PgError
+	if errors.As(err, &serverErr) {
+		switch serverErr.Code {
+		case "57P01", "57P02", "57P03", "57P04": // shutdown, crash, starting up, database dropped
+			return true
+		}
+		// A plain ERROR of class 08 is about another server (a foreign table) or one bad message.
+		return serverErr.SeverityUnlocalized == "PANIC" ||
+			strings.HasPrefix(serverErr.Code, "08") && serverErr.SeverityUnlocalized != "ERROR"
+	}
+	if pgconn.Timeout(err) || errors.Is(err, context.Canceled) || errors.Is(err, context.DeadlineExceeded) {
+		return false
+	}
+	var netErr *net.OpError
+	return errors.Is(err, io.ErrUnexpectedEOF) || errors.Is(err, io.EOF) || errors.As(err, &netErr) && !netErr.Timeout()
+}

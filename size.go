@@ -1,0 +1,74 @@
+package nestpool
+
+import (
+	"context"
+	"errors"
+	"fmt"
+)
+
+func (p *engine) resize(primary int, reserved []int) error {
+	primary, reserved = defaultSizes(primary, reserved)
+	if _, err := checkSizes(primary, reserved); err != nil {
+		return err
+	}
+	var err error
+	p.change(func() {
+		if p.closed {
+			err = ErrClosed
+			return
+		}
+		p.gate.resize(primary, reserved)
+		p.draining = true
+	})
+	return err
+}
+
+func (p *engine) isOverCapLocked() bool { return len(p.conns)-p.leaving > p.gate.capacity() }
+
+// drainLocked closes what a shrunk pool has no room for and nobody is using.
+func (p *engine) drainLocked() {
+	for p.isOverCapLocked() {
+		if !p.makeRoomLocked(ReasonShrunk) {
+			return
+		}
+	}
+	p.draining = false
+	for _, part := range &p.gate.partitions {
+		p.draining = p.draining || part.out > part.size
+	}
+}
+
+func (p *engine) warm(ctx context.Context, n int) error {
+	if n < 0 {
+		return fmt.Errorf("nestpool: cannot warm %d connections", n)
+	}
+	s, done := scopeOf(ctx), ctx.Done()
+	p.lock()
+	k := p.classLocked(s.class)
+	err := p.warmLocked(ctx, done, k, n)
+	p.unrefLocked(k)
+	p.unlock()
+	if errors.Is(err, errLeft) {
+		return ctx.Err()
+	}
+	return err
+}
+
+func (p *engine) warmLocked(ctx context.Context, done <-chan struct{}, k *class, n int) error {
+	// Those that close again still count, or a short timeout could make this endless.
+	target, failures := k.opened+n-k.open, k.failures
+	for {
+		switch {
+		case p.closed:
+			return ErrClosed
+		case k.opened >= target || k.dialing == 0 && len(p.conns)-p.leaving >= p.gate.capacity():
+			return nil
+		case isDone(done):
+			return errLeft
+		case k.failures > failures && k.failure.err != nil:
+			return p.causeErrorLocked(k, "cannot connect", k.failure.err)
+		}
+		p.openSparesLocked(ctx, k, target-k.opened)
+		p.awaitChangeLocked(done)
+	}
+}
