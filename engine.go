@@ -40,6 +40,7 @@ type engine struct {
 	counters    Stats
 	transitions int64
 
+	running int           // goroutines of the pool's
 	woken   *request      // to be signalled by unlock
 	later   []func()      // to be called by unlock
 	changed chan struct{} // closed when a task ends; nil if nobody listens
@@ -128,21 +129,27 @@ var errGoexit = errors.New("the hook called runtime.Goexit")
 // spawn calls a driver hook on a new goroutine, and then doneLocked with its
 // error. Nobody could recover a panic there, so it becomes the error, and is logged.
 func (p *engine) spawn(name string, hook func() error, doneLocked func(error)) {
+	p.running++
 	go func() {
+		defer p.exit()
 		err := errGoexit
 		defer func() {
 			if v := recover(); v != nil {
 				err = fmt.Errorf("panic in Driver.%s: %v", name, v)
 				p.logger().Error("nestpool: "+err.Error(), "stack", string(debug.Stack()))
 			}
-			p.lock()
-			doneLocked(err)
-			p.settleLocked()
-			p.announceLocked()
-			p.unlock()
+			p.change(func() { doneLocked(err) })
 		}()
 		err = hook()
 	}()
+}
+
+// exit comes after a goroutine's callbacks, so that none runs after Close.
+func (p *engine) exit() {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.running--
+	p.announceLocked()
 }
 
 // notifyLocked has unlock pass event to an observer. A panic there is logged,
@@ -203,7 +210,7 @@ func (p *engine) close(ctx context.Context) error {
 		p.retireLocked(ReasonClosed, everyConn)
 		p.announceLocked()
 	}
-	for len(p.conns) > 0 && !isDone(done) {
+	for len(p.conns)+p.running > 0 && !isDone(done) {
 		p.awaitChangeLocked(done)
 	}
 	var out *Error

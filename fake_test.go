@@ -182,3 +182,32 @@ func take(ctx context.Context, d time.Duration) error {
 		return ctx.Err()
 	}
 }
+
+// single is a pool of exactly one connection.
+func single() Options { return Options{Primary: 1, Reserved: []int{}} }
+
+// fill leaves n idle connections in the pool, of which the last is on top.
+func fill(ctx context.Context, t *testing.T, p *fakePool, n int) {
+	t.Helper()
+	held := make([]Conn[*fakeConn], n)
+	for i := range held {
+		held[i] = mustAcquire(ctx, t, p)
+	}
+	for _, c := range held {
+		c.Release()
+	}
+}
+
+// nextID borrows a connection, and says which it was.
+func nextID(ctx context.Context, t *testing.T, p *fakePool) int {
+	t.Helper()
+	c := mustAcquire(ctx, t, p)
+	defer c.Release()
+	return c.Value().id
+}
+
+func hang(ctx context.Context) error { return take(ctx, forever) }
+
+func slowDial(d time.Duration) func(context.Context, int) error {
+	return func(ctx context.Context, _ int) error { return take(ctx, d) }
+}

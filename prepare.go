@@ -26,11 +26,11 @@ func (p *engine) borrowPrepared(ctx context.Context, try bool) (loan, error) {
 			l.end(ReasonDiscarded)
 			return loan{}, rejection
 		}
-		fresh += one(c.uses == 1)
+		fresh += one(c.uses == 1 && c.born >= since)
 		p.counters.Acquires--
 		r := p.newRequestLocked(ctx, done, c.class, try)
 		r.class.refs++
-		r.since, r.arrival, r.seat, c.seat = since, p.gate.arrived, c.seat, seat{}
+		r.since, r.seat, c.seat = since, c.seat, seat{} // its arrival of 0 keeps it ahead of the rest
 		p.admitted.pushBack(&r.waiting, r)
 		c.endLease()
 		p.destroyLocked(c, ReasonCheckFailed)

@@ -233,7 +233,7 @@ func (m *poolMachine) check(t *rapid.T) {
 	require.Equal(t, []int{len(lent), waiting, acquired, seen.live, seen.dials},
 		[]int{s.InUse, s.Waiting, int(s.Acquires), s.Open + s.Opening + s.Closing, int(s.Dials)})
 	for k, part := range s.Partitions {
-		require.True(t, !m.exact || m.free[k] == part.Size-part.InUse, "partition %d is %+v, not %d free", k, part, m.free[k])
+		require.True(t, !m.exact || m.free[k] == part.Size-part.InUse, "partition %d is %+v; free are %v", k, part, m.free)
 	}
 }
 

@@ -17,7 +17,7 @@ func (p *engine) seekLocked(r *request) {
 		p.openSparesLocked(r.ctx, k, 1-k.coming)
 		p.failLocked(r, ErrNoneFree)
 		return
-	case r.arrival <= k.failure.refused && k.open == 0:
+	case k.failure.rounds >= backOffAfter && r.arrival <= k.failure.refused && k.open == 0:
 		p.failLocked(r, p.dialErrorLocked(r))
 		return
 	}
