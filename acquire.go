@@ -16,6 +16,7 @@ type request struct {
 	try     bool
 	since   time.Duration
 	arrival uint64
+	waited  bool
 	tooDeep bool // it has been counted as such
 
 	waiting link[*request] // in engine.queued, then engine.admitted
@@ -87,6 +88,21 @@ func (p *engine) borrow(ctx context.Context, try bool) (loan, error) {
 	return p.waitAndUnlock(r)
 }
 
+func (p *engine) borrowIdle(class string) (loans []loan) {
+	p.change(func() {
+		k := p.classLocked(class)
+		defer p.unrefLocked(k)
+		for partition, free := p.gate.lowestFree(maxPartitions); free && len(k.idle) > 0; {
+			c := k.pick()
+			k.unshelve(c)
+			loans = append(loans, p.lendLocked(c, p.gate.grant(nil, 0, partition)))
+			p.counters.Acquires--
+			partition, free = p.gate.lowestFree(maxPartitions)
+		}
+	})
+	return loans
+}
+
 // refusalLocked returns why a request may not even wait, or nil.
 func (p *engine) refusalLocked(level int, free, try bool) error {
 	switch {
@@ -113,6 +129,7 @@ func (p *engine) newRequestLocked(ctx context.Context, done <-chan struct{}, k *
 func (p *engine) waitAndUnlock(r *request) (loan, error) {
 	p.settleLocked()
 	if !r.finished {
+		r.waited = true
 		p.counters.Waits++
 	}
 	p.unlock()
@@ -201,6 +218,10 @@ func (p *engine) failLocked(r *request, err error) {
 		p.unseekLocked(r)
 		p.admitted.remove(&r.waiting)
 		p.gate.giveBack(r.seat)
+	}
+	if r.waited {
+		p.counters.FailedWaits++
+		p.counters.FailedWaitTime += p.clock.now - r.since
 	}
 	r.err = err
 	p.finishLocked(r)

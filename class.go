@@ -32,6 +32,7 @@ type class struct {
 	dialing int
 	coming  int // being checked for nobody in particular
 
+	lentAt           time.Duration // when it last lent a connection
 	failure          dialFailure
 	opened, failures int // dials ever, by outcome
 }

@@ -82,7 +82,9 @@ func (p *engine) dialLocked(values context.Context, k *class) *conn {
 func (p *engine) openedLocked(c *conn) {
 	k := c.class
 	k.opened++
-	p.forgetFailureLocked(k)
+	if c.doom == "" {
+		p.forgetFailureLocked(k)
+	}
 	c.born, c.idleSince, c.checkedAt = p.clock.now, p.clock.now, p.clock.now
 	for r := range k.needy.all() {
 		if c.doom != "" {
@@ -118,6 +120,14 @@ func (p *engine) dialFailedLocked(k *class, requester *request, round int, err e
 			p.failLocked(r, p.dialErrorLocked(r))
 		}
 	}
+}
+
+// isRefusedLocked reports whether r was in the queue when the last of a run of
+// dials failed, and has no hope of a connection that comes back.
+func (p *engine) isRefusedLocked(r *request) bool {
+	k := r.class
+	return k.failure.rounds >= backOffAfter && r.arrival <= k.failure.refused &&
+		(k.open == 0 || p.clock.now-k.lentAt >= maxBackOff)
 }
 
 // dialOverranLocked fails nobody: the network may have healed, and a caller who

@@ -27,6 +27,7 @@ type engine struct {
 	leaving  int     // those that are closing, or whose task was abandoned
 	draining bool    // there may be more than the cap, after a resize
 	inState  [3]int  // by State; only open connections are counted
+	maxIdle  int     // see SetMaxIdle
 	lastConn int64
 
 	base    *class // the default class, which is never forgotten
@@ -103,12 +104,15 @@ func (p *engine) unlock() {
 
 // settleLocked hands out whatever the last change made available.
 func (p *engine) settleLocked() {
-	if p.gate.queued > 0 || p.hungry.len > 0 || p.draining || p.options.MinIdle > 0 {
+	if p.queued.len+p.admitted.len > 0 || p.draining || p.options.MinIdle|p.maxIdle != 0 {
 		p.serveLocked()
 	}
 }
 
 func (p *engine) serveLocked() {
+	if p.admitted.len > 0 {
+		p.overtakePingsLocked()
+	}
 	// A request that fails for want of a connection frees a permit for the next.
 	for again := true; again; {
 		p.admitLocked()
@@ -117,10 +121,14 @@ func (p *engine) serveLocked() {
 	if p.draining {
 		p.drainLocked()
 	}
+	if p.maxIdle != 0 {
+		p.trimIdleLocked()
+	}
 	if p.hungry.len > 0 {
 		p.growLocked()
-	} else if p.options.MinIdle > 0 {
-		p.openSparesLocked(context.Background(), p.base, p.options.MinIdle-len(p.base.idle)-p.base.coming)
+	}
+	if k := p.base; p.options.MinIdle > 0 {
+		p.openSparesLocked(context.Background(), k, p.options.MinIdle+k.needy.len-len(k.idle)-k.coming)
 	}
 }
 

@@ -141,7 +141,17 @@ func (p *engine) timeoutErrorLocked(r *request, causes []error) *Error {
 		e.summary += ", nested too deep (" + p.depthAdviceLocked(level) + ")"
 		e.causes = append(e.causes, ErrTooDeep)
 	}
+	e.summary += p.primaryHintLocked(level)
 	return e
+}
+
+// primaryHintLocked explains a first request that waits while the pool has room.
+func (p *engine) primaryHintLocked(level int) string {
+	if k, free := p.gate.lowestFree(maxPartitions); level > 0 || !free || k == 0 {
+		return ""
+	}
+	return fmt.Sprintf(" (callers that do not nest get only the primary partition of %d, and it is full; "+
+		"a connection kept for good, such as one that runs LISTEN, takes one of those)", p.gate.partitions[0].size)
 }
 
 func (p *engine) dialErrorLocked(r *request) *Error {

@@ -30,6 +30,7 @@ type conn struct {
 
 	task         task
 	taskDeadline time.Duration
+	onVacated    func() // runs under the lock when the slot is free
 	cancelTask   context.CancelFunc
 	requester    *request // the one that the task was started for, while it waits
 }
@@ -83,7 +84,7 @@ func (p *engine) isReadyLocked(c *conn) bool { return !p.isStaleLocked(c) && !p.
 
 func (p *engine) lendLocked(c *conn, s seat) loan {
 	p.moveLocked(c, InUse, ReasonAcquired)
-	c.seat, c.lentAt = s, p.clock.now
+	c.seat, c.lentAt, c.class.lentAt = s, p.clock.now, p.clock.now
 	c.uses++
 	p.counters.Acquires++
 	p.counters.DeepestLevel = max(p.counters.DeepestLevel, int(s.level))
@@ -172,10 +173,12 @@ func (p *engine) destroyLocked(c *conn, why Reason) {
 	p.leaveLocked(c, "Close", func() error { return p.closeValue(c) })
 }
 
+const leavingGrace = 2 * time.Second
+
 // leaveLocked keeps c's slot taken until hook has returned, so that the server
 // never sees more than the cap.
 func (p *engine) leaveLocked(c *conn, name string, hook func() error) {
-	c.task = closing
+	c.task, c.taskDeadline = closing, p.clock.now+leavingGrace
 	p.leaving++
 	p.spawn(name, hook, func(error) {
 		p.leaving--
@@ -197,5 +200,8 @@ func (p *engine) vacateLocked(c *conn) {
 	p.conns[last] = nil
 	p.conns = p.conns[:last]
 	p.unrefLocked(c.class)
+	if c.onVacated != nil {
+		c.onVacated()
+	}
 	p.announceLocked()
 }

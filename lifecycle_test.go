@@ -22,7 +22,7 @@ var stateTable = map[[2]State][]Reason{
 		ReasonReclaimed, ReasonHijacked, ReasonShrunk, ReasonClosed,
 	},
 	{InFreePool, DoesNotExist}: {
-		ReasonPurged, ReasonCheckFailed, ReasonAged, ReasonUnused, ReasonEvicted, ReasonShrunk, ReasonClosed,
+		ReasonPurged, ReasonCheckFailed, ReasonAged, ReasonUnused, ReasonEvicted, ReasonSurplus, ReasonShrunk, ReasonClosed,
 	},
 }
 
@@ -63,6 +63,7 @@ func TestEveryTransitionInTheTableOccursAndNoOther(t *testing.T) {
 		{Options{Min: 1}, func(t *testing.T, p pool) { fill(ctx, t, p, 1); pass(2 * time.Hour) }},
 		{Options{}, func(t *testing.T, p pool) { defer mustAcquire(ctx, t, p).Release(); pass(2 * time.Hour) }},
 		{Options{}, func(t *testing.T, p pool) { fill(ctx, t, p, 1); pass(time.Minute); fill(ctx, t, p, 1) }},
+		{Options{}, func(t *testing.T, p pool) { p.SetMaxIdle(1); fill(ctx, t, p, 2); synctest.Wait() }},
 		{Options{MaxUses: 1}, func(t *testing.T, p pool) { fill(ctx, t, p, 1) }},
 		{Options{}, func(t *testing.T, p pool) { mustAcquire(ctx, t, p).Discard(); mustAcquire(ctx, t, p).Hijack() }},
 		{Options{}, func(t *testing.T, p pool) { fill(WithClass(ctx, "refused"), t, p, 1); synctest.Wait() }},

@@ -1,6 +1,9 @@
 package nestpool
 
-import "context"
+import (
+	"context"
+	"time"
+)
 
 // A Pool lends connections of type T. It is safe for concurrent use.
 type Pool[T any] struct{ engine *engine }
@@ -28,11 +31,22 @@ func (p *Pool[T]) Acquire(ctx context.Context) (Conn[T], error) {
 }
 
 // TryAcquire is like Acquire, but returns [ErrNoneFree] rather than wait for a
-// permit or a dial. If only a connection was lacking, it starts to open one, or
-// to make room for one, for a later call. It does wait for the driver's checks of an idle connection.
+// permit or a dial. If only a connection was lacking, it starts to open one for
+// a later call. It does wait for the driver's checks of an idle connection.
 func (p *Pool[T]) TryAcquire(ctx context.Context) (Conn[T], error) {
 	h, err := p.engine.acquire(ctx, true)
 	return Conn[T]{h}, err
+}
+
+// AcquireIdle borrows every idle connection of ctx's class as it is, for a
+// health check: it neither blocks nor runs the driver's checks. The loans have no
+// owner and may take reserved permits, so release them without acquiring more.
+func (p *Pool[T]) AcquireIdle(ctx context.Context) []Conn[T] {
+	var conns []Conn[T]
+	for _, l := range p.engine.borrowIdle(ClassOf(ctx)) {
+		conns = append(conns, Conn[T]{l})
+	}
+	return conns
 }
 
 // Do borrows a connection for the duration of fn, and returns fn's error or
@@ -74,6 +88,20 @@ func (p *Pool[T]) Purge() {
 func (p *Pool[T]) Resize(primary int, reserved []int) error {
 	return p.engine.resize(primary, reserved)
 }
+
+// SetAgeTimeout changes Options.AgeTimeout, also for connections that are open.
+func (p *Pool[T]) SetAgeTimeout(d time.Duration) {
+	p.engine.retune(func(o *Options) { o.AgeTimeout = effective(d, defaultAgeTimeout) })
+}
+
+// SetUnusedTimeout changes Options.UnusedTimeout, also for connections that are idle.
+func (p *Pool[T]) SetUnusedTimeout(d time.Duration) {
+	p.engine.retune(func(o *Options) { o.UnusedTimeout = effective(d, defaultUnusedTimeout) })
+}
+
+// SetMaxIdle has the pool close idle connections beyond n, or beyond MinIdle if
+// that is more. A negative n keeps none. Zero, the default, is no limit.
+func (p *Pool[T]) SetMaxIdle(n int) { p.engine.change(func() { p.engine.maxIdle = n }) }
 
 // Stats returns the pool's figures, all taken at one moment.
 func (p *Pool[T]) Stats() Stats {

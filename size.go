@@ -38,6 +38,22 @@ func (p *engine) drainLocked() {
 	}
 }
 
+func (p *engine) trimIdleLocked() {
+	for p.inState[InFreePool] > max(p.maxIdle, p.options.MinIdle) {
+		if !p.evictLocked(ReasonSurplus) {
+			return
+		}
+	}
+}
+
+func (p *engine) retune(set func(*Options)) {
+	p.change(func() {
+		set(&p.options)
+		p.clock.configure(&p.options)
+		p.startTickLocked()
+	})
+}
+
 func (p *engine) warm(ctx context.Context, n int) error {
 	if n < 0 {
 		return fmt.Errorf("nestpool: cannot warm %d connections", n)

@@ -59,3 +59,31 @@ func TestMaxWaitingRefusesOnlyFirstRequests(t *testing.T) {
 		assert.EqualValues(t, 1, p.Stats().QueueFull)
 	})
 }
+
+func TestTimeoutsCanBeChangedForOpenConnections(t *testing.T) {
+	for reason, set := range map[Reason]func(*fakePool, time.Duration){
+		ReasonAged:   (*fakePool).SetAgeTimeout,
+		ReasonUnused: (*fakePool).SetUnusedTimeout,
+	} {
+		synctest.Test(t, func(t *testing.T) {
+			p := plainPool(t, Options{AgeTimeout: Never, UnusedTimeout: Never})
+			fill(t.Context(), t, p, 2)
+			pass(time.Hour)
+			set(p, time.Minute)
+			pass(time.Second)
+			assert.Equal(t, map[Reason]int64{reason: 2}, p.Stats().Closes)
+		})
+	}
+}
+
+func TestAcquireIdleTakesMoreThanThePrimary(t *testing.T) {
+	p := plainPool(t, Options{Primary: 1})
+	fill(WithOwner(t.Context()), t, p, 3)
+	conns := p.AcquireIdle(t.Context())
+	assert.Len(t, conns, 3)
+	assert.Empty(t, p.AcquireIdle(t.Context()))
+	for _, c := range conns {
+		c.Release()
+	}
+	assert.Equal(t, 3, p.Stats().Idle)
+}

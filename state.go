@@ -45,7 +45,8 @@ const (
 	ReasonWornOut     Reason = "worn_out"     // MaxUses
 	ReasonReclaimed   Reason = "reclaimed"    // ThinkTimeout
 	ReasonHijacked    Reason = "hijacked"
-	ReasonShrunk      Reason = "shrunk" // Resize
+	ReasonSurplus     Reason = "surplus" // SetMaxIdle
+	ReasonShrunk      Reason = "shrunk"  // Resize
 	ReasonClosed      Reason = "pool_closed"
 )
 

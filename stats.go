@@ -23,6 +23,7 @@ type Stats struct {
 
 	Acquires     int64 // that succeeded
 	Waits        int64 // requests that had to wait, whatever came of it
+	FailedWaits  int64 // those of them that got no connection
 	Timeouts     int64 // AcquireTimeout or a context's deadline ended the wait
 	Cancels      int64 // the context was cancelled, or had ended before the call
 	QueueFull    int64 // requests refused by MaxWaiting
@@ -34,8 +35,9 @@ type Stats struct {
 	DialFailures int64
 	Closes       map[Reason]int64
 
-	WaitTime time.Duration
-	DialTime time.Duration
+	WaitTime       time.Duration
+	FailedWaitTime time.Duration // the part of WaitTime that ended without a connection
+	DialTime       time.Duration
 }
 
 // PartitionStats count one partition's permits.

@@ -1,5 +1,7 @@
 package nestpool
 
+import "context"
+
 // This file leads every permit to a connection: an idle one, one that comes
 // back, or a new one, for which another class may have to make room.
 
@@ -11,13 +13,10 @@ func (p *engine) seekLocked(r *request) {
 	}
 	switch {
 	case r.try:
-		if len(p.conns)-p.leaving >= p.gate.capacity() && k.dialing+k.coming == 0 {
-			p.makeRoomLocked(ReasonEvicted)
-		}
-		p.openSparesLocked(r.ctx, k, 1-k.coming)
+		p.openForLaterLocked(r.ctx, k)
 		p.failLocked(r, ErrNoneFree)
 		return
-	case k.failure.rounds >= backOffAfter && r.arrival <= k.failure.refused && k.open == 0:
+	case p.isRefusedLocked(r):
 		p.failLocked(r, p.dialErrorLocked(r))
 		return
 	}
@@ -78,6 +77,21 @@ func (p *engine) takeIdleLocked(r *request) bool {
 	return false
 }
 
+// overtakePingsLocked serves requests that are waiting for a ping with
+// connections that have come back since they asked.
+func (p *engine) overtakePingsLocked() {
+	for r := range p.admitted.all() {
+		k := r.class
+		if r.pending == nil || r.pending.task != checking || len(k.idle) == 0 || k.needy.len > 0 || isDone(r.done) {
+			continue
+		}
+		if c := k.idle[len(k.idle)-1]; c.idleSince >= r.since && p.isReadyLocked(c) {
+			k.unshelve(c)
+			p.serveRequestLocked(r, c)
+		}
+	}
+}
+
 // feedLocked gives idle connections to needy requests. It reports whether it
 // freed a permit.
 func (p *engine) feedLocked() (freed bool) {
@@ -113,7 +127,7 @@ func (p *engine) growLocked() {
 				p.dialForNeedyLocked(k)
 				served = append(served, k)
 				want--
-			case room+p.leaving > promised:
+			case room+p.vacatingLocked() > promised:
 				promised++
 				want--
 			case !p.makeRoomLocked(ReasonEvicted):
@@ -123,26 +137,62 @@ func (p *engine) growLocked() {
 	}
 }
 
+// vacatingLocked counts the slots that are worth waiting for. One that has been
+// leaving for longer than leavingGrace may be stuck in its hook.
+func (p *engine) vacatingLocked() (n int) {
+	for _, c := range p.conns {
+		n += one((c.task == closing || c.task == abandoned) && !p.isDueLocked(c.taskDeadline))
+	}
+	return n
+}
+
+// openForLaterLocked gets k an idle connection that nobody waits for.
+func (p *engine) openForLaterLocked(values context.Context, k *class) {
+	if k.dialing+k.coming > 0 {
+		return
+	}
+	name, oldest := k.name, p.oldestIdleLocked()
+	if len(p.conns)-p.leaving < p.gate.capacity() || oldest == nil {
+		p.openSparesLocked(values, k, 1)
+		return
+	}
+	oldest.onVacated = func() {
+		k := p.classLocked(name)
+		p.openSparesLocked(values, k, 1)
+		p.unrefLocked(k)
+	}
+	p.destroyLocked(oldest, ReasonEvicted)
+}
+
 // makeRoomLocked evicts the least recently used idle connection, or else
 // cancels a dial that nobody waits for. A class that has needy requests has
 // neither, so it never evicts its own.
 func (p *engine) makeRoomLocked(why Reason) bool {
-	var oldest, unwanted *conn
+	if p.evictLocked(why) {
+		return true
+	}
 	for _, c := range p.conns {
-		switch k := c.class; {
-		case c.isShelved() && (oldest == nil || c.idleSince < oldest.idleSince):
-			oldest = c
-		case c.task == dialing && c.requester == nil && k.dialing+k.coming > k.needy.len:
-			unwanted = c
+		if k := c.class; c.task == dialing && c.requester == nil && k.dialing+k.coming > k.needy.len {
+			p.abandonLocked(c, why)
+			return true
 		}
 	}
-	switch {
-	case oldest != nil:
+	return false
+}
+
+func (p *engine) evictLocked(why Reason) bool {
+	oldest := p.oldestIdleLocked()
+	if oldest != nil {
 		p.destroyLocked(oldest, why)
-	case unwanted != nil:
-		p.abandonLocked(unwanted, why)
-	default:
-		return false
 	}
-	return true
+	return oldest != nil
+}
+
+func (p *engine) oldestIdleLocked() (oldest *conn) {
+	for _, c := range p.conns {
+		if c.isShelved() && (oldest == nil || c.idleSince < oldest.idleSince) {
+			oldest = c
+		}
+	}
+	return oldest
 }

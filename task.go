@@ -76,7 +76,7 @@ func (p *engine) abandonLocked(c *conn, why Reason) {
 	wasChecking := c.task == checking
 	p.later = append(p.later, c.cancelTask)
 	r := p.endTaskLocked(c)
-	c.task, c.doom = abandoned, why
+	c.task, c.doom, c.taskDeadline = abandoned, why, p.clock.now+leavingGrace
 	p.leaving++
 	if r != nil && wasChecking {
 		p.seekLocked(r)

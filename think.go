@@ -1,6 +1,9 @@
 package nestpool
 
-import "time"
+import (
+	"slices"
+	"time"
+)
 
 // expireThinkerLocked takes c from a holder that has done no work for ThinkTimeout.
 func (p *engine) expireThinkerLocked(c *conn) {
@@ -34,7 +37,13 @@ func (p *engine) expireThinkerLocked(c *conn) {
 // to close what Abort cut off.
 func (p *engine) closeReclaimedLocked(c *conn) {
 	c.endLease()
-	if p.driver.Abort != nil && p.driver.Close != nil {
-		p.spawn("Close", func() error { return p.closeValue(c) }, func(error) {})
+	if p.driver.Abort == nil || p.driver.Close == nil {
+		return
+	}
+	finish := func() { p.spawn("Close", func() error { return p.closeValue(c) }, func(error) {}) }
+	if slices.Contains(p.conns, c) {
+		c.onVacated = finish // Abort is still running
+	} else {
+		finish()
 	}
 }

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/nestpool/nestpool"
 	"github.com/nestpool/nestpool/internal/sizing"
@@ -28,37 +29,57 @@ type Config struct {
 	// BeforeClose sees each pooled connection just before the pool closes it.
 	BeforeClose func(*pgx.Conn)
 
-	// MaxConns is the hard total, the reserve included. Zero means unset:
-	// max(4, runtime.NumCPU()) connections with the reserve on top. Unlike
-	// pgxpool, ParseConfig fills in no default here, since a limit that happened
-	// to equal the default could not be told from it and would be exceeded.
+	// PrepareConn runs before each loan. False destroys the connection, and an
+	// error fails the request; false with no error tries another connection.
+	PrepareConn func(context.Context, *pgx.Conn) (bool, error)
+	// BeforeAcquire is PrepareConn without the error, and is ignored if that is set.
+	//
+	// Deprecated: Use PrepareConn.
+	BeforeAcquire func(context.Context, *pgx.Conn) bool
+	// AfterRelease runs in the background after each loan, and must not use the
+	// pool. False destroys the connection, as does taking longer than PingTimeout.
+	AfterRelease func(*pgx.Conn) bool
+	// ShouldPing says whether to check a connection before a loan. By default
+	// one is checked if it has been idle for more than a second.
+	ShouldPing func(context.Context, ShouldPingParams) bool
+	// IsFatal names further errors that should purge the pool, such as the
+	// read-only error of a former primary. Outages are fatal without it.
+	IsFatal func(error) bool
+
+	// MaxConns is the hard total, the reserve included. If the connection string
+	// does not set it, ParseConfig fills in the default total. While it keeps
+	// that value, or is zero, it counts as unset; see the package documentation.
 	MaxConns int32
-	// MinConns is the size below which unused connections are kept. They are
-	// not opened ahead of need.
+	// MinConns is a number of connections that are opened in the background and kept.
 	MinConns int32
-	// MinIdleConns acts like MinConns; the larger of the two applies.
+	// MinIdleConns is a number of idle connections that are opened in the background.
 	MinIdleConns int32
 
-	// MaxConnLifetime is the age at which a connection is retired, less the
-	// pool's own jitter. Zero or less means no limit.
+	// MaxConnLifetime is the age at which a connection is retired. Zero or less
+	// means no limit.
 	MaxConnLifetime time.Duration
-	// MaxConnLifetimeJitter extends MaxConnLifetime.
+	// MaxConnLifetimeJitter is the most that is added to MaxConnLifetime. If it
+	// is zero, up to a tenth is taken off instead.
 	MaxConnLifetimeJitter time.Duration
 	// MaxConnIdleTime is how long an unused connection is kept. Zero or less
 	// means one HealthCheckPeriod.
 	MaxConnIdleTime time.Duration
-	// HealthCheckPeriod matters only as the fallback for MaxConnIdleTime: the
-	// pool schedules its own upkeep.
+	// HealthCheckPeriod is how often MinConns and MinIdleConns are made up. Zero
+	// or less means a minute.
 	HealthCheckPeriod time.Duration
-	// PingTimeout limits the check of a connection that has been idle. Zero or
-	// less leaves only the pool's own limit.
+	// PingTimeout limits the check of a connection. Zero or less means 3 s.
 	PingTimeout time.Duration
 
 	// Options reaches every setting of the underlying pool. Its zero fields are
 	// derived from the fields above, and Tracking defaults to
 	// [nestpool.ByGoroutine]. The others win, but may not exceed MaxConns.
 	Options nestpool.Options
+
+	defaultMaxConns int32 // what ParseConfig filled in
 }
+
+// ShouldPingParams describe a connection to Config.ShouldPing.
+type ShouldPingParams = pgxpool.ShouldPingParams
 
 // Copy returns a Config that can be changed without affecting c. As with
 // [pgx.ConnConfig.Copy], hooks, tracers and loggers are shared.
@@ -81,17 +102,39 @@ func (c *Config) poolOptions() (nestpool.Options, error) {
 	}
 
 	// pgxpool accepts minimums that are negative or above its cap.
-	floor := min(int(max(c.MinConns, c.MinIdleConns, 0)), o.Primary+sum(o.Reserved))
+	floor := min(int(max(c.MinConns, 0)), o.Primary+sizing.Sum(o.Reserved))
 	o.Min = cmp.Or(o.Min, floor)
 	o.Tracking = cmp.Or(o.Tracking, nestpool.ByGoroutine)
 
-	age := nestpool.Never
-	if c.MaxConnLifetime > 0 {
-		age = c.MaxConnLifetime + max(c.MaxConnLifetimeJitter, 0)
+	switch jitter := max(c.MaxConnLifetimeJitter, 0); {
+	case o.AgeTimeout != 0:
+	case c.MaxConnLifetime <= 0 || c.MaxConnLifetime > decades || jitter > decades:
+		o.AgeTimeout = nestpool.Never
+	default:
+		o.AgeTimeout, o.AgeJitter = c.MaxConnLifetime+jitter, cmp.Or(o.AgeJitter, jitter)
 	}
-	o.AgeTimeout = cmp.Or(o.AgeTimeout, age)
-	o.UnusedTimeout = cmp.Or(o.UnusedTimeout, max(c.MaxConnIdleTime, 0), max(c.HealthCheckPeriod, 0))
+	o.UnusedTimeout = cmp.Or(o.UnusedTimeout, max(c.MaxConnIdleTime, 0), c.healthCheckPeriod())
+	o.PingTimeout = cmp.Or(o.PingTimeout, max(c.PingTimeout, 0), defaultPingTimeout)
+	if c.ShouldPing != nil {
+		o.StaleTimeout = cmp.Or(o.StaleTimeout, nestpool.Never)
+	}
+	// pgx applies its limit to each address in turn, and must get to the last.
+	addresses := time.Duration(1 + len(c.ConnConfig.Fallbacks))
+	o.DialTimeout = cmp.Or(o.DialTimeout, (addresses+1)*c.connectTimeout())
 	return o, nil
+}
+
+const (
+	decades            = 30 * 365 * 24 * time.Hour
+	defaultPingTimeout = 3 * time.Second
+)
+
+func (c *Config) healthCheckPeriod() time.Duration {
+	return cmp.Or(max(c.HealthCheckPeriod, 0), time.Minute)
+}
+
+func (c *Config) connectTimeout() time.Duration {
+	return cmp.Or(max(c.ConnConfig.ConnectTimeout, 0), max(c.Options.DialTimeout, 0), 15*time.Second)
 }
 
 // partitions applies the sizing rule in the package documentation.
@@ -101,7 +144,7 @@ func (c *Config) partitions() (primary int, reserved []int, err error) {
 	if total < 0 {
 		return 0, nil, fmt.Errorf("nestpgx: MaxConns is %d; it must not be negative", total)
 	}
-	if total == 0 {
+	if c.MaxConns == 0 || c.MaxConns == c.defaultMaxConns {
 		if reserved == nil {
 			reserved = []int{1, 1}
 		}
@@ -111,7 +154,7 @@ func (c *Config) partitions() (primary int, reserved []int, err error) {
 	if reserved == nil {
 		_, reserved = sizing.Split(total)
 	}
-	room := total - sum(reserved)
+	room := total - sizing.Sum(reserved)
 	if room < 1 {
 		return 0, nil, fmt.Errorf("nestpgx: a reserve of %v (pool_reserved, Options.Reserved) "+
 			"leaves no primary connection in a total of %d (pool_max_conns, MaxConns)", reserved, total)
@@ -123,10 +166,10 @@ func (c *Config) partitions() (primary int, reserved []int, err error) {
 	return cmp.Or(primary, room), reserved, nil
 }
 
-func sum(sizes []int) int {
-	total := 0
-	for _, size := range sizes {
-		total += size
+// fillMaxConns records the total of a pool whose size was not set.
+func (c *Config) fillMaxConns() {
+	if primary, reserved, err := c.partitions(); err == nil && (c.MaxConns == 0 || c.MaxConns == c.defaultMaxConns) {
+		c.MaxConns = int32(primary + sizing.Sum(reserved))
+		c.defaultMaxConns = c.MaxConns
 	}
-	return total
 }

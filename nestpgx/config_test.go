@@ -13,6 +13,7 @@ import (
 	"go.uber.org/goleak"
 
 	"github.com/nestpool/nestpool"
+	"github.com/nestpool/nestpool/internal/sizing"
 )
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
@@ -43,18 +44,19 @@ func TestASetTotalIsHardAndAnUnsetOneGetsTheReserveOnTop(t *testing.T) {
 		primary  int
 		want     []int
 	}{
-		"unset":                 {want: []int{standard, 1, 1}},
-		"one":                   {dsn: "pool_max_conns=1", want: []int{1}},
-		"two":                   {dsn: "pool_max_conns=2", want: []int{1, 1}},
-		"eight":                 {dsn: "pool_max_conns=8", want: []int{6, 1, 1}},
-		"field":                 {maxConns: 6, want: []int{5, 1}},
-		"field over string":     {dsn: "pool_max_conns=20", maxConns: 3, want: []int{2, 1}},
-		"field equals default":  {dsn: "pool_reserved=1", maxConns: int32(standard), want: []int{standard - 1, 1}},
-		"reserve within total":  {dsn: "pool_max_conns=10 pool_reserved=2,1", want: []int{7, 2, 1}},
-		"reserve on top":        {dsn: "pool_reserved='2, 1'", want: []int{standard, 2, 1}},
-		"no reserve":            {dsn: "pool_max_conns=5 pool_reserved=0", want: []int{5}},
-		"primary":               {primary: 3, want: []int{3, 1, 1}},
-		"minimum above the cap": {dsn: "pool_max_conns=2 pool_min_conns=9", want: []int{1, 1}},
+		"unset":                           {want: []int{standard, 1, 1}},
+		"one":                             {dsn: "pool_max_conns=1", want: []int{1}},
+		"two":                             {dsn: "pool_max_conns=2", want: []int{1, 1}},
+		"eight":                           {dsn: "pool_max_conns=8", want: []int{6, 1, 1}},
+		"field":                           {maxConns: 5, want: []int{4, 1}},
+		"field left at the default total": {maxConns: int32(standard + 2), want: []int{standard, 1, 1}},
+		"field over string":               {dsn: "pool_max_conns=20", maxConns: 3, want: []int{2, 1}},
+		"field equals default":            {dsn: "pool_reserved=1", maxConns: int32(standard), want: []int{standard - 1, 1}},
+		"reserve within total":            {dsn: "pool_max_conns=10 pool_reserved=2,1", want: []int{7, 2, 1}},
+		"reserve on top":                  {dsn: "pool_reserved='2, 1'", want: []int{standard, 2, 1}},
+		"no reserve":                      {dsn: "pool_max_conns=5 pool_reserved=0", want: []int{5}},
+		"primary":                         {primary: 3, want: []int{3, 1, 1}},
+		"minimum above the cap":           {dsn: "pool_max_conns=2 pool_min_conns=9", want: []int{1, 1}},
 	} {
 		t.Run(name, func(t *testing.T) {
 			config := mustParse(t, test.dsn)
@@ -65,7 +67,7 @@ func TestASetTotalIsHardAndAnUnsetOneGetsTheReserveOnTop(t *testing.T) {
 
 			sizes, resolved := partitionSizes(t, config)
 			require.Equal(t, test.want, sizes)
-			require.EqualValues(t, sum(test.want), resolved.MaxConns)
+			require.EqualValues(t, sizing.Sum(test.want), resolved.MaxConns)
 			twin, _ := partitionSizes(t, resolved)
 			require.Equal(t, test.want, twin)
 		})
@@ -139,17 +141,18 @@ func TestAMalformedStringIsNotQuoted(t *testing.T) {
 }
 
 func TestOptionsAreDerivedUnlessSet(t *testing.T) {
-	config := mustParse(t, "pool_max_conns=4 pool_min_conns=1 pool_min_idle_conns=2")
+	config := mustParse(t, "host=127.0.0.1 sslmode=disable pool_max_conns=4 pool_min_conns=1 pool_min_idle_conns=2")
 	options, err := config.poolOptions()
 	require.NoError(t, err)
 	require.Equal(t, nestpool.Options{
-		Primary: 3, Reserved: []int{1}, Min: 2, Tracking: nestpool.ByGoroutine,
+		Primary: 3, Reserved: []int{1}, Min: 1, Tracking: nestpool.ByGoroutine,
+		DialTimeout: 30 * time.Second, PingTimeout: 3 * time.Second,
 		AgeTimeout: time.Hour, UnusedTimeout: 30 * time.Minute,
 	}, options)
 
 	config.Options = nestpool.Options{
 		Primary: 2, Reserved: []int{2}, Min: 1, Tracking: nestpool.ByContext,
-		AgeTimeout: time.Minute, UnusedTimeout: nestpool.Never,
+		AgeTimeout: time.Minute, UnusedTimeout: nestpool.Never, DialTimeout: time.Hour, PingTimeout: time.Second,
 	}
 	options, err = config.poolOptions()
 	require.NoError(t, err)

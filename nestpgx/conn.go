@@ -19,8 +19,22 @@ type Conn struct {
 func (c *Conn) Release() { c.lease.release() }
 
 // Conn returns the underlying connection, which must not be used after
-// Release. It returns nil from then on.
-func (c *Conn) Conn() *pgx.Conn { return c.lease.conn() }
+// Release. It returns nil from then on. ThinkTimeout leaves this loan alone
+// once Conn has been called.
+func (c *Conn) Conn() *pgx.Conn {
+	c.lease.expose()
+	return c.lease.conn()
+}
+
+// Hijack takes the connection out of the pool, and the caller must close it. It
+// panics if c was already released or hijacked.
+func (c *Conn) Hijack() *pgx.Conn {
+	s, ok := c.lease.loan.Hijack()
+	if !ok {
+		panic("nestpgx: cannot hijack a connection that the caller no longer holds")
+	}
+	return s.conn
+}
 
 // Ping calls [pgx.Conn.Ping].
 func (c *Conn) Ping(ctx context.Context) error { return c.lease.start().ping(ctx) }

@@ -2,6 +2,8 @@ package nestpgx
 
 import (
 	"context"
+	"errors"
+	"net"
 	"time"
 
 	"github.com/jackc/pgx/v5"
@@ -13,12 +15,48 @@ import (
 const cleanupTimeout = 15 * time.Second
 
 // driver tells the core how to open, check and close connections.
-func (c *Config) driver() nestpool.Driver[*pgx.Conn] {
-	return nestpool.Driver[*pgx.Conn]{Connect: c.connect, Ping: c.ping, Close: c.disconnect, IsFatal: isFatal}
+func (c *Config) driver() nestpool.Driver[*session] {
+	d := nestpool.Driver[*session]{
+		Connect: c.connect,
+		Close:   c.disconnect,
+		Ping:    func(ctx context.Context, s *session) error { return s.conn.Ping(ctx) },
+		Abort:   func(s *session) { _ = s.socket.Close() },
+		IsFatal: isFatal,
+	}
+	if c.IsFatal != nil {
+		d.IsFatal = func(err error) bool { return isFatal(err) || c.IsFatal(err) }
+	}
+	if c.AfterRelease != nil {
+		d.AfterRelease = func(_ context.Context, s *session) error {
+			if !c.AfterRelease(s.conn) || !s.isReusable() {
+				return errRejected
+			}
+			return nil
+		}
+	}
+	return d
 }
 
-func (c *Config) connect(ctx context.Context) (*pgx.Conn, error) {
+var errRejected = errors.New("nestpgx: AfterRelease rejected the connection")
+
+// A session is a pooled connection.
+type session struct {
+	conn       *pgx.Conn
+	socket     net.Conn  // the one part that is safe to touch beside the holder
+	releasedAt time.Time // kept up only for Config.ShouldPing
+}
+
+// txStatusIdle is the server's status for a session outside any transaction.
+const txStatusIdle = 'I'
+
+func (s *session) isReusable() bool {
+	pg := s.conn.PgConn()
+	return !pg.IsClosed() && !pg.IsBusy() && pg.TxStatus() == txStatusIdle
+}
+
+func (c *Config) connect(ctx context.Context) (*session, error) {
 	connConfig := c.ConnConfig.Copy()
+	connConfig.ConnectTimeout = c.connectTimeout()
 	if c.BeforeConnect != nil {
 		if err := c.BeforeConnect(ctx, connConfig); err != nil {
 			return nil, err
@@ -34,23 +72,15 @@ func (c *Config) connect(ctx context.Context) (*pgx.Conn, error) {
 			return nil, err
 		}
 	}
-	return conn, nil
+	return &session{conn: conn, socket: conn.PgConn().Conn(), releasedAt: time.Now()}, nil
 }
 
-func (c *Config) ping(ctx context.Context, conn *pgx.Conn) error {
-	if c.PingTimeout > 0 {
-		var cancel context.CancelFunc
-		ctx, cancel = context.WithTimeout(ctx, c.PingTimeout)
-		defer cancel()
-	}
-	return conn.Ping(ctx)
-}
-
-func (c *Config) disconnect(ctx context.Context, conn *pgx.Conn) error {
+func (c *Config) disconnect(ctx context.Context, s *session) (err error) {
+	defer func() { err = closeFully(ctx, s.conn) }() // even if the hook panics
 	if c.BeforeClose != nil {
-		c.BeforeClose(conn)
+		c.BeforeClose(s.conn)
 	}
-	return closeFully(ctx, conn)
+	return nil
 }
 
 // closeFully returns once the socket is gone. pgx closes an interrupted

@@ -2,6 +2,7 @@ package nestpgx
 
 import (
 	"errors"
+	"time"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
@@ -9,16 +10,23 @@ import (
 	"github.com/nestpool/nestpool"
 )
 
-// txStatusIdle is the server's status for a session outside any transaction.
-const txStatusIdle = 'I'
-
 // A lease is one loan of a connection. Copies of it all end together.
 type lease struct {
-	loan nestpool.Conn[*pgx.Conn]
+	pool *Pool
+	loan nestpool.Conn[*session]
 }
 
 // conn returns nil once the loan has ended.
-func (l lease) conn() *pgx.Conn { return l.loan.Value() }
+func (l lease) conn() *pgx.Conn {
+	if s := l.loan.Value(); s != nil {
+		return s.conn
+	}
+	return nil
+}
+
+// expose is for handing the caller something whose use the pool cannot see. The
+// rest of the loan then counts as work, so that ThinkTimeout cuts off no query.
+func (l lease) expose() { _ = l.loan.StartWork() }
 
 // start begins an operation, which is refused if the loan has ended.
 func (l lease) start() operation {
@@ -32,15 +40,22 @@ func (l lease) start() operation {
 
 // release ends the loan, and does nothing the second time.
 func (l lease) release() {
-	conn := l.conn()
-	if conn == nil {
+	s := l.loan.Value()
+	if s == nil {
 		return
 	}
-	if pg := conn.PgConn(); pg.IsClosed() || pg.IsBusy() || pg.TxStatus() != txStatusIdle {
+	if l.pool.traceRelease != nil {
+		defer l.loan.Discard() // in case it panics
+		l.pool.traceRelease(s.conn)
+	}
+	if l.pool.config.ShouldPing != nil {
+		s.releasedAt = time.Now()
+	}
+	if s.isReusable() {
+		l.loan.Release()
+	} else {
 		l.loan.Discard()
-		return
 	}
-	l.loan.Release()
 }
 
 // report passes on an error of the connection's. A query's error can also come

@@ -30,6 +30,7 @@ type operation struct {
 	lease     lease
 	target    target
 	err       error // the outcome, once ended
+	paused    bool  // its results wait for the caller, which is not work
 	ended     bool
 	ownsLease bool // the loan ends with the operation
 }
@@ -44,10 +45,28 @@ func (op *operation) end(err error) {
 	}
 	op.ended, op.err = true, err
 	op.lease.report(err)
-	op.lease.loan.EndWork()
+	op.pause()
 	if op.ownsLease {
 		op.lease.release()
 	}
+}
+
+func (op *operation) pause() {
+	if !op.paused {
+		op.paused = true
+		op.lease.loan.EndWork()
+	}
+}
+
+// resume reports whether the operation may go on. If not, it has ended.
+func (op *operation) resume() bool {
+	if op.paused && !op.ended {
+		if err := op.lease.loan.StartWork(); err != nil {
+			op.end(err)
+		}
+		op.paused = op.ended
+	}
+	return op.active()
 }
 
 // active reports whether the operation may still touch its connection. One
@@ -105,6 +124,7 @@ func (op operation) query(ctx context.Context, sql string, args []any) (pgx.Rows
 		op.end(err)
 		return failedRows{err}, err
 	}
+	op.pause()
 	return &rows{Rows: inner, op: op}, nil
 }
 
@@ -116,6 +136,7 @@ func (op operation) queryRow(ctx context.Context, sql string, args []any) pgx.Ro
 	defer op.endIfPanicked(&returned)
 	inner := op.target.QueryRow(ctx, sql, args...)
 	returned = true
+	op.pause()
 	return &row{inner: inner, op: op}
 }
 

@@ -13,7 +13,7 @@ import (
 // ParseConfig reads a connection string as [pgx.ParseConfig] does, and takes
 // these parameters out of it:
 //
-//	pool_max_conns                 MaxConns, at least 1     unset
+//	pool_max_conns                 MaxConns, at least 1     see the package documentation
 //	pool_reserved                  Options.Reserved         see the package documentation
 //	pool_min_conns                 MinConns                 0
 //	pool_min_idle_conns            MinIdleConns             0
@@ -55,6 +55,7 @@ func ParseConfig(connString string) (*Config, error) {
 			return nil, pgconn.NewParseConfigError(p.name, "must be "+p.want, nil)
 		}
 	}
+	config.fillMaxConns()
 	return config, nil
 }
 

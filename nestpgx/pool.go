@@ -3,6 +3,8 @@ package nestpgx
 import (
 	"context"
 	"errors"
+	"sync"
+	"time"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
@@ -16,12 +18,19 @@ import (
 // the context ends, the acquire timeout passes (30 s by default) or the pool
 // is closed.
 type Pool struct {
-	core   *nestpool.Pool[*pgx.Conn]
+	core   *nestpool.Pool[*session]
 	config *Config
+	tracers
+	pingTimeout time.Duration
+	reclaims    bool // ThinkTimeout is on
+
+	stopUpkeep context.CancelFunc
+	upkeep     sync.WaitGroup
 }
 
-// New returns a pool for connString, which is read by [ParseConfig]. It opens
-// no connection; use [Pool.Ping] to learn whether the server can be reached.
+// New returns a pool for connString, which is read by [ParseConfig]. It waits
+// for no connection; use [Pool.Ping] to learn whether the server can be reached.
+// The minimums are opened in the background, with ctx's values.
 func New(ctx context.Context, connString string) (*Pool, error) {
 	config, err := ParseConfig(connString)
 	if err != nil {
@@ -31,7 +40,7 @@ func New(ctx context.Context, connString string) (*Pool, error) {
 }
 
 // NewWithConfig is like [New]. Later changes to config do not affect the pool.
-func NewWithConfig(_ context.Context, config *Config) (*Pool, error) {
+func NewWithConfig(ctx context.Context, config *Config) (*Pool, error) {
 	if config == nil || config.ConnConfig == nil {
 		return nil, errors.New("nestpgx: Config.ConnConfig is missing; start from ParseConfig")
 	}
@@ -40,26 +49,58 @@ func NewWithConfig(_ context.Context, config *Config) (*Pool, error) {
 	if err != nil {
 		return nil, err
 	}
-	if config.MaxConns == 0 {
-		// Callers read the pool's size from Config, and may build its twin from it.
-		config.MaxConns = int32(options.Primary + sum(options.Reserved))
-		config.Options.Reserved = options.Reserved
-	}
+	config.fillMaxConns()
 	core, err := nestpool.New(config.driver(), options)
 	if err != nil {
 		return nil, err
 	}
-	return &Pool{core: core, config: config}, nil
+	p := &Pool{core: core, config: config, pingTimeout: options.PingTimeout, reclaims: options.ThinkTimeout > 0}
+	p.tracers = p.findTracers()
+	ctx, p.stopUpkeep = context.WithCancel(context.WithoutCancel(ctx))
+	if config.MinConns > 0 || config.MinIdleConns > 0 {
+		p.upkeep.Go(func() { p.keepMinimums(ctx) })
+	}
+	return p, nil
+}
+
+func (p *Pool) keepMinimums(ctx context.Context) {
+	ticker := time.NewTicker(p.config.healthCheckPeriod())
+	defer ticker.Stop()
+	for ctx.Err() == nil {
+		want := max(int(p.config.MinConns), p.core.Stats().InUse+int(p.config.MinIdleConns), 0)
+		_ = p.core.Warm(ctx, want) // callers hear of a failure from their own dials
+		select {
+		case <-ticker.C:
+		case <-ctx.Done():
+		}
+	}
 }
 
 // Close fails waiting and future callers with [nestpool.ErrClosed], and blocks
 // until every connection has been released and closed. It may be called again.
 func (p *Pool) Close() {
-	_ = p.core.Close(context.Background()) // pgxpool's signature has no error
+	_ = p.Shutdown(context.Background()) // it fails only if the context ends
 }
 
-// Config returns a copy of the pool's configuration. If MaxConns was unset,
-// the copy holds the total and the reserve that the pool chose.
+// Shutdown is like Close, but stops waiting when ctx ends, and then returns an
+// error that says what is still out.
+func (p *Pool) Shutdown(ctx context.Context) error {
+	p.stopUpkeep()
+	p.upkeep.Wait()
+	return p.core.Close(ctx)
+}
+
+// Reset closes idle connections, and the others when they come back. The pool
+// stays open.
+func (p *Pool) Reset() { p.core.Purge() }
+
+// Resize is [nestpool.Pool.Resize]. It does not change what Config returns.
+func (p *Pool) Resize(primary int, reserved []int) error { return p.core.Resize(primary, reserved) }
+
+// Warm is [nestpool.Pool.Warm].
+func (p *Pool) Warm(ctx context.Context, n int) error { return p.core.Warm(ctx, n) }
+
+// Config returns a copy of the pool's configuration.
 func (p *Pool) Config() *Config { return p.config.Copy() }
 
 // Snapshot returns the state of the underlying pool.
@@ -124,12 +165,6 @@ func (p *Pool) Begin(ctx context.Context) (pgx.Tx, error) { return p.BeginTx(ctx
 // or Rollback. Cancelling ctx afterwards does not roll it back.
 func (p *Pool) BeginTx(ctx context.Context, txOptions pgx.TxOptions) (pgx.Tx, error) {
 	return p.start(ctx).begin(ctx, txOptions)
-}
-
-// acquire is where every loan begins.
-func (p *Pool) acquire(ctx context.Context) (lease, error) {
-	loan, err := p.core.Acquire(ctx)
-	return lease{loan: loan}, err
 }
 
 // start begins an operation on a connection of its own.

@@ -15,7 +15,7 @@ type rows struct {
 }
 
 func (r *rows) Close() {
-	if r.op.active() {
+	if r.op.resume() {
 		r.Rows.Close()
 		r.op.end(r.Rows.Err())
 	}
@@ -29,6 +29,10 @@ func (r *rows) Err() error {
 }
 
 func (r *rows) Next() bool {
+	if r.op.lease.pool.reclaims { // otherwise not worth the cost for each row
+		r.op.resume()
+		defer r.op.pause()
+	}
 	if r.op.active() && r.Rows.Next() {
 		return true
 	}
@@ -65,7 +69,7 @@ type row struct {
 }
 
 func (r *row) Scan(dest ...any) (err error) {
-	if !r.op.active() {
+	if !r.op.resume() {
 		return cmp.Or(r.op.err, pgx.ErrNoRows)
 	}
 	defer func() { r.op.end(err) }()

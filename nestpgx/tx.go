@@ -70,6 +70,19 @@ func (tx *Tx) CopyFrom(ctx context.Context, tableName pgx.Identifier, columnName
 	return tx.start().copyFrom(ctx, tableName, columnNames, rowSrc)
 }
 
+// Conn returns the underlying connection, as [Conn.Conn] does.
+func (tx *Tx) Conn() *pgx.Conn {
+	tx.lease.expose()
+	return tx.innerTx.Conn()
+}
+
+// LargeObjects returns the transaction's large objects. ThinkTimeout leaves the
+// loan alone from then on.
+func (tx *Tx) LargeObjects() pgx.LargeObjects {
+	tx.lease.expose()
+	return tx.innerTx.LargeObjects()
+}
+
 func (tx *Tx) start() operation {
 	// Callers compare with ==, so a finished transaction must give exactly this.
 	if tx.closed || tx.root != nil && tx.root.closed {

@@ -6,6 +6,7 @@ import (
 	"database/sql"
 	"database/sql/driver"
 	"errors"
+	"slices"
 
 	"github.com/nestpool/nestpool"
 )
@@ -18,8 +19,8 @@ type DB struct {
 }
 
 // Open is like [sql.Open]: it checks its arguments, and opens no connection.
-// Unlike in the core, Tracking defaults to [nestpool.ByGoroutine], and
-// AgeTimeout and UnusedTimeout are off by default.
+// Unlike in the core, Tracking defaults to [nestpool.ByGoroutine] and Purge to
+// [nestpool.PurgeCheckAll], and AgeTimeout and UnusedTimeout are off by default.
 func Open(driverName, dsn string, o nestpool.Options) (*DB, error) {
 	// Opening is the only way to look up a registered driver.
 	probe, err := sql.Open(driverName, dsn)
@@ -52,6 +53,8 @@ func OpenDB(c driver.Connector, o nestpool.Options) (*DB, error) {
 	o.Tracking = cmp.Or(o.Tracking, nestpool.ByGoroutine)
 	o.AgeTimeout = cmp.Or(o.AgeTimeout, nestpool.Never)
 	o.UnusedTimeout = cmp.Or(o.UnusedTimeout, nestpool.Never)
+	o.Purge = cmp.Or(o.Purge, nestpool.PurgeCheckAll)
+	o.Reserved = slices.Clone(o.Reserved)
 	s, err := newSource(c, o)
 	if err != nil {
 		return nil, err
@@ -74,6 +77,27 @@ func (db *DB) Conn(ctx context.Context) (*sql.Conn, error) {
 		return nil, err
 	}
 	return c, nil
+}
+
+// Warm is [nestpool.Pool.Warm].
+func (db *DB) Warm(ctx context.Context, n int) error { return db.source.pool.Warm(ctx, n) }
+
+// Purge is [nestpool.Pool.Purge].
+func (db *DB) Purge() { db.source.pool.Purge() }
+
+// Unwrap returns the driver's own connection, given the argument of a
+// [sql.Conn.Raw] callback. It is valid until the callback returns, and nil if no
+// connection could be had. A value from another pool is returned as it is.
+func Unwrap(driverConn any) any {
+	h, ok := driverConn.(*handle)
+	if !ok {
+		return driverConn
+	}
+	// The work never ends, as the pool cannot see what is done from here on.
+	if h.borrow(context.Background()) != nil || h.loan.StartWork() != nil {
+		return nil
+	}
+	return h.conn.conn
 }
 
 type dsnConnector struct {

@@ -36,16 +36,12 @@ func isBadConn(err error) bool { return err != nil && errors.Is(err, driver.ErrB
 
 // borrow takes a loan unless the handle has one, or has already failed to get one.
 func (h *handle) borrow(ctx context.Context) error {
-	for h.conn == nil && h.failure == nil {
+	if h.conn == nil && h.failure == nil {
 		loan, err := h.source.pool.Acquire(ctx)
 		if err != nil {
 			return withoutRetry(err)
 		}
-		if conn := loan.Value(); conn.reset(ctx) == nil {
-			h.loan, h.conn, conn.used = loan, conn, true
-		} else {
-			loan.Discard()
-		}
+		h.loan, h.conn = loan, loan.Value()
 	}
 	return h.failure
 }
@@ -53,6 +49,7 @@ func (h *handle) borrow(ctx context.Context) error {
 // ResetSession keeps a failure for the operation that follows, as database/sql
 // would ignore it here.
 func (h *handle) ResetSession(ctx context.Context) error {
+	h.source.watchFront()
 	h.failure = h.borrow(ctx)
 	return nil
 }
@@ -67,9 +64,18 @@ func (h *handle) IsValid() bool {
 // Close finds a loan only if database/sql skipped IsValid, which it does when
 // it has seen driver.ErrBadConn or a panic in Raw.
 func (h *handle) Close() error {
-	h.broken = true
+	if h.conn != nil && !h.broken {
+		h.noteBadConn(driver.ErrBadConn)
+	}
 	h.giveBack()
 	return nil
+}
+
+// noteBadConn destroys the connection, and puts the others in doubt.
+func (h *handle) noteBadConn(err error) {
+	h.broken = true
+	h.source.faults.Add(1)
+	h.loan.Report(err)
 }
 
 func (h *handle) giveBack() {
@@ -89,6 +95,7 @@ func (h *handle) giveBack() {
 	}
 	clear(prepared)
 	if live && sound {
+		conn.used = true
 		conn.statements.trim(&h.source.queries)
 		if conn.isValid() {
 			loan.EndWork()
@@ -109,7 +116,12 @@ func work[R any](ctx context.Context, h *handle, op func(*physical) (R, error)) 
 	wasBroken := h.broken
 	h.broken = true // stays so if the driver panics
 	result, err = op(h.conn)
-	h.broken = wasBroken || isBadConn(err)
+	h.broken = wasBroken
+	if isBadConn(err) {
+		if h.broken = true; ctx.Err() == nil { // some drivers answer a cancel so
+			h.noteBadConn(err)
+		}
+	}
 	return result, err
 }
 
@@ -147,6 +159,9 @@ func (h *handle) query(ctx context.Context, op func(*physical) (driver.Rows, err
 	}()
 	rows, err = work(ctx, h, op)
 	returned = true
+	if err == nil && h.source.options.ThinkTimeout > 0 {
+		rows = watchRows(ctx, h, rows)
+	}
 	return rows, err
 }
 

@@ -11,7 +11,8 @@ import (
 type physical struct {
 	conn       driver.Conn
 	statements statementCache
-	used       bool // so the driver expects ResetSession before the next use
+	faultsSeen int64 // source.faults when it was last known to work
+	used       bool  // so the driver expects ResetSession before the next use
 
 	// pingsOnReset marks pgx, whose ResetSession pings an idle connection itself.
 	pingsOnReset bool
@@ -24,11 +25,19 @@ func (s *source) dial(ctx context.Context) (*physical, error) {
 	}
 	t := reflect.TypeOf(conn)
 	isPgx := t.Kind() == reflect.Pointer && strings.HasSuffix(t.Elem().PkgPath(), "/pgx/v5/stdlib")
-	return &physical{conn: conn, pingsOnReset: isPgx}, nil
+	return &physical{conn: conn, pingsOnReset: isPgx, faultsSeen: s.faults.Load()}, nil
 }
 
-func (c *physical) check(ctx context.Context) error {
-	if c.pingsOnReset {
+// check is for a connection that has been idle, or that is in doubt because
+// another has failed. database/sql gives up after three bad ones.
+func (c *physical) check(ctx context.Context, faults int64) error {
+	inDoubt := c.faultsSeen != faults
+	c.faultsSeen = faults
+	_, canPing := c.conn.(driver.Pinger)
+	switch {
+	case inDoubt && !canPing:
+		return driver.ErrBadConn
+	case c.pingsOnReset && c.used && !inDoubt:
 		return c.reset(ctx)
 	}
 	return ping(ctx, c.conn)

@@ -1,11 +1,14 @@
 package nestsql
 
 import (
+	"cmp"
 	"context"
 	"database/sql"
 	"database/sql/driver"
 	"errors"
 	"io"
+	"log/slog"
+	"sync/atomic"
 	"time"
 
 	"github.com/nestpool/nestpool"
@@ -19,18 +22,23 @@ type source struct {
 	pool      *nestpool.Pool[*physical]
 	front     *sql.DB
 	queries   queries
+	options   nestpool.Options
+	faults    atomic.Int64 // counts driver.ErrBadConn
+	warned    atomic.Bool
 }
 
 // spareHandles is how many idle handles the front DB may keep.
 const spareHandles = 256
 
 func newSource(c driver.Connector, o nestpool.Options) (*source, error) {
-	s := &source{connector: c}
+	s := &source{connector: c, options: o}
 	var err error
 	s.pool, err = nestpool.New(nestpool.Driver[*physical]{
-		Connect: s.dial,
-		Ping:    func(ctx context.Context, c *physical) error { return c.check(ctx) },
-		Close:   func(_ context.Context, c *physical) error { return c.close() },
+		Connect:    s.dial,
+		Ping:       func(ctx context.Context, c *physical) error { return c.check(ctx, s.faults.Load()) },
+		BeforeLend: func(ctx context.Context, c *physical) error { return c.reset(ctx) },
+		IsFatal:    isBadConn,
+		Close:      func(_ context.Context, c *physical) error { return c.close() },
 	}, o)
 	if err != nil {
 		return nil, err
@@ -46,7 +54,7 @@ func (s *source) Connect(ctx context.Context) (driver.Conn, error) {
 	s.front.SetMaxIdleConns(spareHandles)
 
 	h := &handle{source: s}
-	if s.front.Stats().WaitCount > 0 {
+	if s.watchFront().WaitCount > 0 {
 		// The front DB has queued callers, so this may be its opener goroutine,
 		// whose loan nobody might ever use. The first operation borrows instead.
 		return h, nil
@@ -55,6 +63,20 @@ func (s *source) Connect(ctx context.Context) (driver.Conn, error) {
 		return nil, err
 	}
 	return h, nil
+}
+
+// watchFront warns, once, of the one setting of the front DB that does harm.
+func (s *source) watchFront() sql.DBStats {
+	stats := s.front.Stats()
+	if stats.MaxOpenConnections > 0 && !s.warned.Swap(true) {
+		s.warn("SetMaxOpenConns was called on the inner *sql.DB, so callers queue outside the pool and nested ones "+
+			"can deadlock again; set it to 0 there, and call it on the nestsql.DB instead", "limit", stats.MaxOpenConnections)
+	}
+	return stats
+}
+
+func (s *source) warn(message string, args ...any) {
+	cmp.Or(s.options.Logger, slog.Default()).Warn("nestsql: "+message, append(args, "pool", s.options.Name)...)
 }
 
 // Close waits for idle connections to close but, like database/sql, not for holders.

@@ -15,3 +15,12 @@ func Split(total int) (primary int, reserved []int) {
 		return total, []int{}
 	}
 }
+
+// Sum returns the total of sizes.
+func Sum(sizes []int) int {
+	total := 0
+	for _, size := range sizes {
+		total += size
+	}
+	return total
+}

@@ -1,0 +1,53 @@
+package nestpgx
+
+import (
+	"time"
+
+	"github.com/nestpool/nestpool"
+)
+
+// Stat is the pool's figures at one moment, under pgxpool's names.
+// [Pool.Snapshot] has more.
+type Stat struct{ s nestpool.Stats }
+
+// Stat returns the pool's figures.
+func (p *Pool) Stat() *Stat { return &Stat{p.core.Stats()} }
+
+// AcquireCount is the number of acquires that succeeded.
+func (s *Stat) AcquireCount() int64 { return s.s.Acquires }
+
+// AcquireDuration equals EmptyAcquireWaitTime: an acquire that does not wait is not timed.
+func (s *Stat) AcquireDuration() time.Duration { return s.EmptyAcquireWaitTime() }
+
+// AcquiredConns is the number of connections in use.
+func (s *Stat) AcquiredConns() int32 { return int32(s.s.InUse) }
+
+// CanceledAcquireCount is the number of acquires that were cancelled or timed out.
+func (s *Stat) CanceledAcquireCount() int64 { return s.s.Cancels + s.s.Timeouts }
+
+// ConstructingConns is the number of connections being opened.
+func (s *Stat) ConstructingConns() int32 { return int32(s.s.Opening) }
+
+// EmptyAcquireCount is the number of acquires that succeeded after waiting.
+func (s *Stat) EmptyAcquireCount() int64 { return s.s.Waits - s.s.FailedWaits - int64(s.s.Waiting) }
+
+// EmptyAcquireWaitTime is how long those acquires waited, in all.
+func (s *Stat) EmptyAcquireWaitTime() time.Duration { return s.s.WaitTime - s.s.FailedWaitTime }
+
+// IdleConns is the number of idle connections.
+func (s *Stat) IdleConns() int32 { return int32(s.s.Idle) }
+
+// MaxConns is the cap, the reserve included.
+func (s *Stat) MaxConns() int32 { return int32(s.s.Cap) }
+
+// MaxIdleDestroyCount is the number of connections closed for MaxConnIdleTime.
+func (s *Stat) MaxIdleDestroyCount() int64 { return s.s.Closes[nestpool.ReasonUnused] }
+
+// MaxLifetimeDestroyCount is the number of connections closed for MaxConnLifetime.
+func (s *Stat) MaxLifetimeDestroyCount() int64 { return s.s.Closes[nestpool.ReasonAged] }
+
+// NewConnsCount is the number of dials that were started.
+func (s *Stat) NewConnsCount() int64 { return s.s.Dials }
+
+// TotalConns is ConstructingConns + AcquiredConns + IdleConns.
+func (s *Stat) TotalConns() int32 { return int32(s.s.Opening + s.s.Open) }

@@ -1,0 +1,83 @@
+package nestsql
+
+import (
+	"context"
+	"database/sql/driver"
+	"io"
+	"reflect"
+)
+
+// watchedRows tell the handle of each call. Rows are wrapped only where that is
+// needed, since a wrapper hides interfaces that later Go releases add.
+type watchedRows struct {
+	ctx     context.Context
+	handle  *handle
+	inner   driver.Rows
+	columns []string
+}
+
+func watchRows(ctx context.Context, h *handle, inner driver.Rows) *watchedRows {
+	r := &watchedRows{ctx: ctx, handle: h, inner: inner}
+	r.Columns()
+	return r
+}
+
+func (r *watchedRows) do(op func() error) error {
+	return r.handle.do(r.ctx, func(*physical) error { return op() })
+}
+
+// ask calls f if the driver's rows are an I, and the connection is still there.
+func ask[I any](r *watchedRows, f func(I)) {
+	if inner, ok := r.inner.(I); ok {
+		_ = r.do(func() error { f(inner); return nil }) // the next call that can fail says why
+	}
+}
+
+func (r *watchedRows) Next(dest []driver.Value) error {
+	return r.do(func() error { return r.inner.Next(dest) })
+}
+
+func (r *watchedRows) Close() error { return r.do(r.inner.Close) }
+
+func (r *watchedRows) Columns() []string {
+	ask(r, func(i driver.Rows) { r.columns = i.Columns() })
+	return r.columns
+}
+
+func (r *watchedRows) HasNextResultSet() (has bool) {
+	ask(r, func(i driver.RowsNextResultSet) { has = i.HasNextResultSet() })
+	return has
+}
+
+func (r *watchedRows) NextResultSet() error {
+	if inner, ok := r.inner.(driver.RowsNextResultSet); ok {
+		return r.do(inner.NextResultSet)
+	}
+	return io.EOF
+}
+
+func (r *watchedRows) ColumnTypeScanType(index int) reflect.Type {
+	t := reflect.TypeFor[any]()
+	ask(r, func(i driver.RowsColumnTypeScanType) { t = i.ColumnTypeScanType(index) })
+	return t
+}
+
+func (r *watchedRows) ColumnTypeDatabaseTypeName(index int) (name string) {
+	ask(r, func(i driver.RowsColumnTypeDatabaseTypeName) { name = i.ColumnTypeDatabaseTypeName(index) })
+	return name
+}
+
+func (r *watchedRows) ColumnTypeLength(index int) (length int64, ok bool) {
+	ask(r, func(i driver.RowsColumnTypeLength) { length, ok = i.ColumnTypeLength(index) })
+	return length, ok
+}
+
+func (r *watchedRows) ColumnTypeNullable(index int) (nullable, ok bool) {
+	ask(r, func(i driver.RowsColumnTypeNullable) { nullable, ok = i.ColumnTypeNullable(index) })
+	return nullable, ok
+}
+
+func (r *watchedRows) ColumnTypePrecisionScale(index int) (precision, scale int64, ok bool) {
+	ask(r, func(i driver.RowsColumnTypePrecisionScale) { precision, scale, ok = i.ColumnTypePrecisionScale(index) })
+	return precision, scale, ok
+}
