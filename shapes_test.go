@@ -142,3 +142,21 @@ func TestShapes(t *testing.T) {
 		}
 	}
 }
+
+func TestAJointTokenDoesNotCoverALostContext(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		p := plainPool(t, Options{Primary: 1, Tracking: ByGoroutine})
+		assert.ErrorIs(t, contextLost(t.Context(), p, WithJointOwner), ErrTimeout)
+	})
+}
+
+func TestASharedWorkerIsACycleOutsideThePool(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		p := plainPool(t, Options{Primary: 1})
+		holder, bystander := WithOwner(t.Context()), WithOwner(t.Context())
+		defer mustAcquire(holder, t, p).Release()
+		// The worker takes the bystander's message first, while the holder awaits its own reply.
+		assert.ErrorIs(t, nest(CopyOwner(t.Context(), bystander), p, 1), ErrTimeout)
+		assert.NoError(t, nest(CopyOwner(t.Context(), holder), p, 1))
+	})
+}

@@ -67,7 +67,7 @@ func TestAPIIncludesAllOfPgxpools(t *testing.T) {
 	for _, name := range pkg.GoFiles {
 		file, err := parser.ParseFile(token.NewFileSet(), filepath.Join(pkg.Dir, name), nil, 0)
 		require.NoError(t, err)
-		for declared := range file.Scope.Objects { //nolint:staticcheck // names are all that is needed
+		for declared := range file.Scope.Objects {
 			if ast.IsExported(declared) {
 				assert.Contains(t, counterparts, declared)
 				exported++

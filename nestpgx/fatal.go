@@ -1,6 +1,7 @@
 package nestpgx
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"io"
@@ -15,13 +16,15 @@ import (
 func isFatal(err error) bool {
 	var serverErr *pgconn.PgError
 	if errors.As(err, &serverErr) {
+		severity := cmp.Or(serverErr.SeverityUnlocalized, serverErr.Severity)
+		if severity == "ERROR" {
+			return false // the session lives, so whatever failed is another server, or was only raised
+		}
 		switch serverErr.Code {
 		case "57P01", "57P02", "57P03", "57P04": // shutdown, crash, starting up, database dropped
 			return true
 		}
-		// A plain ERROR of class 08 is about another server (a foreign table) or one bad message.
-		return serverErr.SeverityUnlocalized == "PANIC" ||
-			strings.HasPrefix(serverErr.Code, "08") && serverErr.SeverityUnlocalized != "ERROR"
+		return severity == "PANIC" || strings.HasPrefix(serverErr.Code, "08")
 	}
 	if pgconn.Timeout(err) || errors.Is(err, context.Canceled) || errors.Is(err, context.DeadlineExceeded) {
 		return false

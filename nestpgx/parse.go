@@ -29,12 +29,7 @@ import (
 func ParseConfig(connString string) (*Config, error) {
 	connConfig, err := pgx.ParseConfig(connString)
 	if err != nil {
-		// pgx can only guess where the password is in a malformed string.
-		var parseErr *pgconn.ParseConfigError
-		if errors.As(err, &parseErr) {
-			parseErr.ConnString = "connection string"
-		}
-		return nil, err
+		return nil, withoutValues(err)
 	}
 
 	config := &Config{
@@ -57,6 +52,23 @@ func ParseConfig(connString string) (*Config, error) {
 	}
 	config.fillMaxConns()
 	return config, nil
+}
+
+// withoutValues keeps pgx's words up to the first value that it quotes. In a
+// malformed string, any value may hold the password.
+func withoutValues(err error) error {
+	var parseErr *pgconn.ParseConfigError
+	if errors.As(err, &parseErr) {
+		parseErr.ConnString = ""
+	}
+	text := strings.TrimPrefix(err.Error(), "cannot parse ``: ")
+	if i := strings.IndexAny(text, ":\"'`"); i >= 0 {
+		text = strings.TrimSpace(text[:i])
+	}
+	if strings.Count(text, "(") > strings.Count(text, ")") {
+		text += ")"
+	}
+	return pgconn.NewParseConfigError("connection string", text, nil)
 }
 
 // A parameter is a pool_* setting of a connection string.

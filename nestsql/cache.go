@@ -38,16 +38,15 @@ func (qs *queries) open(text string) *query {
 	return q
 }
 
-func (qs *queries) close(q *query) (wasLast bool) {
+func (qs *queries) close(q *query) {
 	qs.mu.Lock()
 	defer qs.mu.Unlock()
 	if q.opened--; q.opened > 0 {
-		return false
+		return
 	}
 	delete(qs.byText, q.text)
 	q.closed.Store(true)
 	qs.closes.Add(1)
-	return true
 }
 
 const maxCachedStatements = 256
@@ -78,8 +77,7 @@ func (c *statementCache) put(q *query, s driver.Stmt) {
 	c.entries = append(c.entries, cachedStatement{q, s})
 }
 
-// trim closes what is over the limit or no longer wanted. It runs at the end of
-// a loan, when no rows can be open on any of them.
+// trim closes what is over the limit or no longer wanted.
 func (c *statementCache) trim(qs *queries) {
 	closes, excess := qs.closes.Load(), len(c.entries)-maxCachedStatements
 	if closes == c.closesSeen && excess <= 0 {

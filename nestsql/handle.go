@@ -89,6 +89,7 @@ func (h *handle) giveBack() {
 	live := loan.StartWork() == nil
 	for _, s := range prepared {
 		if live {
+			conn.closed(s)
 			conn.statements.put(s.query, s.inner)
 		}
 		s.inner = nil
@@ -157,11 +158,14 @@ func (h *handle) query(ctx context.Context, op func(*physical) (driver.Rows, err
 			h.failure = errPanicked
 		}
 	}()
-	rows, err = work(ctx, h, op)
+	rows, err = work(ctx, h, func(c *physical) (driver.Rows, error) {
+		rows, err := op(c)
+		if err == nil && h.source.options.ThinkTimeout > 0 {
+			rows = watchRows(ctx, h, rows)
+		}
+		return rows, err
+	})
 	returned = true
-	if err == nil && h.source.options.ThinkTimeout > 0 {
-		rows = watchRows(ctx, h, rows)
-	}
 	return rows, err
 }
 

@@ -3,7 +3,9 @@ package nestsql
 import (
 	"context"
 	"database/sql/driver"
+	"io"
 	"reflect"
+	"slices"
 	"strings"
 )
 
@@ -11,8 +13,9 @@ import (
 type physical struct {
 	conn       driver.Conn
 	statements statementCache
-	faultsSeen int64 // source.faults when it was last known to work
-	used       bool  // so the driver expects ResetSession before the next use
+	open       []resource // what the holder has open, in case it loses the connection
+	faultsSeen int64      // source.faults when it was last known to work
+	used       bool       // so the driver expects ResetSession before the next use
 
 	// pingsOnReset marks pgx, whose ResetSession pings an idle connection itself.
 	pingsOnReset bool
@@ -66,7 +69,25 @@ func (c *physical) survivesCancel() bool {
 	return resets && validates
 }
 
+// A resource is a statement or rows of the driver's, and our wrapper around it.
+type resource struct {
+	wrapper any
+	inner   io.Closer
+}
+
+func (c *physical) opened(wrapper any, inner io.Closer) {
+	c.open = append(c.open, resource{wrapper, inner})
+}
+
+func (c *physical) closed(wrapper any) {
+	c.open = slices.DeleteFunc(c.open, func(r resource) bool { return r.wrapper == wrapper })
+}
+
+// close leaves nothing open, since SQLite would keep its locks for it.
 func (c *physical) close() error {
+	for _, r := range slices.Backward(c.open) {
+		_ = r.inner.Close() // the connection goes next
+	}
 	c.statements.closeAll()
 	return c.conn.Close()
 }

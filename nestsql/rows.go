@@ -1,6 +1,7 @@
 package nestsql
 
 import (
+	"bytes"
 	"context"
 	"database/sql/driver"
 	"io"
@@ -19,6 +20,7 @@ type watchedRows struct {
 func watchRows(ctx context.Context, h *handle, inner driver.Rows) *watchedRows {
 	r := &watchedRows{ctx: ctx, handle: h, inner: inner}
 	r.Columns()
+	h.conn.opened(r, inner)
 	return r
 }
 
@@ -34,10 +36,24 @@ func ask[I any](r *watchedRows, f func(I)) {
 }
 
 func (r *watchedRows) Next(dest []driver.Value) error {
-	return r.do(func() error { return r.inner.Next(dest) })
+	return r.do(func() error {
+		err := r.inner.Next(dest)
+		// The driver's buffer may be gone by the time that the caller scans.
+		for i, value := range dest {
+			if b, ok := value.([]byte); ok && err == nil {
+				dest[i] = bytes.Clone(b)
+			}
+		}
+		return err
+	})
 }
 
-func (r *watchedRows) Close() error { return r.do(r.inner.Close) }
+func (r *watchedRows) Close() error {
+	return r.do(func() error {
+		r.handle.conn.closed(r)
+		return r.inner.Close()
+	})
+}
 
 func (r *watchedRows) Columns() []string {
 	ask(r, func(i driver.Rows) { r.columns = i.Columns() })

@@ -39,32 +39,33 @@ func (s *stmt) bind(ctx context.Context, c *physical) error {
 	}
 	inner := c.statements.take(s.query)
 	if inner == nil {
+		// First, as a driver may otherwise hand back a closed statement of the same text.
+		c.statements.trim(&s.handle.source.queries)
 		var err error
 		if inner, err = prepare(ctx, c.conn, s.query.text); err != nil {
 			return err
 		}
 	}
 	s.inner = inner
+	c.opened(s, inner)
 	s.handle.prepared = append(s.handle.prepared, s)
 	return nil
 }
 
 // Close touches the connection only if s was used in the present loan, so it is
-// harmless however late it comes.
+// harmless however late it comes. Only a statement that outlives its loan is
+// cached: one of a transaction, such as a COPY, may not be fit for reuse.
 func (s *stmt) Close() error {
 	h, inner := s.handle, s.inner
-	wasLast := h.source.queries.close(s.query)
+	h.source.queries.close(s.query)
 	if inner == nil {
 		return nil
 	}
 	s.inner = nil
 	h.prepared = slices.DeleteFunc(h.prepared, func(other *stmt) bool { return other == s })
 	return h.do(context.Background(), func(c *physical) error {
-		if wasLast {
-			return inner.Close()
-		}
-		c.statements.put(s.query, inner)
-		return nil
+		c.closed(s)
+		return inner.Close()
 	})
 }
 
