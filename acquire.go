@@ -2,55 +2,41 @@ package nestpool
 
 import (
 	"context"
-	"errors"
 	"slices"
-	"time"
 )
 
-// A request is an acquire that could not be served at once. It waits for a
-// permit, then for a connection. The engine's lock guards it until it is finished.
-type request struct {
-	ctx     context.Context
-	done    <-chan struct{}
-	class   *class
-	try     bool
-	since   time.Duration
-	arrival uint64
-	waited  bool
-	tooDeep bool // it has been counted as such
-
-	waiting link[*request] // in engine.queued, then engine.admitted
-	inLine  link[*request] // in party.members, then class.needy
-	party   *party         // set while it waits for a permit
-	seat    seat           // set once it has one
-	passed  int            // deeper requests that went ahead of it in class.needy
-	pending *conn          // being dialled or checked on its behalf
-
-	finished  bool
-	loan      loan
-	err       error
-	ready     chan struct{}
-	nextWoken *request
+// A claim is what a caller asks for.
+type claim struct {
+	ctx   context.Context
+	done  <-chan struct{}
+	scope *scope
+	unit  *Unit // set if the connection is for this unit
+	try   bool
 }
 
-// errLeft finishes a request whose context has ended. It never reaches the caller.
-var errLeft = errors.New("nestpool: the requester left")
-
 func (p *engine) acquire(ctx context.Context, try bool) (loan, error) {
-	if p.driver.BeforeLend != nil {
-		return p.borrowPrepared(ctx, try)
+	c := claim{ctx: ctx, done: ctx.Done(), scope: scopeOf(ctx), try: try}
+	if c.scope.unit != nil {
+		if u := p.unitFor(c.scope); u != nil {
+			return u.acquire(c)
+		}
 	}
-	return p.borrow(ctx, try)
+	return p.acquireOwn(&c)
+}
+
+func (p *engine) acquireOwn(c *claim) (loan, error) {
+	l, err := p.borrow(c)
+	if err == nil && (p.driver.BeforeLend != nil || c.scope.clean || c.scope.tag != l.conn.tag) {
+		return p.prepare(c, l)
+	}
+	return l, err
 }
 
 // borrow gets a permit and a connection.
-func (p *engine) borrow(ctx context.Context, try bool) (loan, error) {
-	s, done := scopeOf(ctx), ctx.Done()
-	if isDone(done) {
-		p.lock()
-		p.counters.Cancels++
-		p.unlock()
-		return loan{}, ctx.Err()
+func (p *engine) borrow(c *claim) (loan, error) {
+	s := c.scope
+	if isDone(c.done) {
+		return loan{}, p.cancelled(c.ctx)
 	}
 	if slices.Contains(s.hookOf, p) {
 		return loan{}, errAcquireInHook
@@ -58,34 +44,51 @@ func (p *engine) borrow(ctx context.Context, try bool) (loan, error) {
 	asker := p.gate.owners.asker(s)
 
 	var storage [4]*owner
+	lineage := storage[:0]
 	p.lock()
-	lineage := p.gate.owners.lineage(storage[:0], s.token, asker)
+	if c.unit != nil {
+		// The unit's owner will hold it, but what the asker holds counts toward its level.
+		lineage = p.gate.owners.lineage(lineage, c.unit.token, c.unit.maker)
+	}
+	lineage = p.gate.owners.lineage(lineage, s.token, asker)
+	var holder *owner
+	if len(lineage) > 0 {
+		holder = lineage[0]
+	}
 	level, k := levelOf(lineage), p.classLocked(s.class)
-	partition, free := p.gate.lowestFree(level)
+	partition, free := p.gate.offer(level, k.quota)
 
 	// Had a waiter any use for a free permit or an idle connection, it would
 	// have it already, so taking them here passes nobody.
-	if c := k.pick(); free && c != nil && !p.gate.isTooDeep(level) && p.isReadyLocked(c) {
-		k.unshelve(c)
-		l := p.lendLocked(c, p.gate.grant(lineage, level, partition))
-		p.gate.owners.tidyAll(lineage[min(1, len(lineage)):])
-		k.refs-- // c still holds k
-		p.settleLocked()
-		p.unlock()
-		return l, nil
+	if free && !p.gate.isTooDeep(level) {
+		if idle := p.pickLocked(k, &s.want, holder); idle != nil && p.isReadyLocked(idle) {
+			k.unshelve(idle)
+			l := p.lendLocked(idle, p.gate.grant(lineage, k.quota, level, partition), c, p.clock.now)
+			p.gate.owners.tidyAll(lineage[min(1, len(lineage)):])
+			k.refs-- // the connection still holds k
+			p.settleLocked()
+			p.unlock()
+			return l, nil
+		}
 	}
 
-	if err := p.refusalLocked(level, free, try); err != nil {
+	if err := p.refusalLocked(c, k, level, free); err != nil {
 		p.gate.owners.tidyAll(lineage)
 		p.unrefLocked(k)
 		p.unlock()
 		return loan{}, err
 	}
-	r := p.newRequestLocked(ctx, done, k, try)
+	r := p.newRequestLocked(c, k)
 	p.queued.pushBack(&r.waiting, r)
-	p.gate.enqueue(r, lineage)
+	p.gate.enqueue(r, lineage, k.quota)
 	p.noteDepthLocked(r, level)
 	return p.waitAndUnlock(r)
+}
+
+// cancelled answers a request whose context had ended before it was made.
+func (p *engine) cancelled(ctx context.Context) error {
+	p.change(func() { p.counters.Cancels++ })
+	return ctx.Err()
 }
 
 func (p *engine) borrowIdle(class string) (loans []loan) {
@@ -93,9 +96,9 @@ func (p *engine) borrowIdle(class string) (loans []loan) {
 		k := p.classLocked(class)
 		defer p.unrefLocked(k)
 		for partition, free := p.gate.lowestFree(maxPartitions); free && len(k.idle) > 0; {
-			c := k.pick()
+			c := k.idle[len(k.idle)-1]
 			k.unshelve(c)
-			loans = append(loans, p.lendLocked(c, p.gate.grant(nil, 0, partition)))
+			loans = append(loans, p.lendLocked(c, p.gate.grant(nil, k.quota, 0, partition), &claim{scope: &emptyScope}, p.clock.now))
 			p.counters.Acquires--
 			partition, free = p.gate.lowestFree(maxPartitions)
 		}
@@ -104,140 +107,17 @@ func (p *engine) borrowIdle(class string) (loans []loan) {
 }
 
 // refusalLocked returns why a request may not even wait, or nil.
-func (p *engine) refusalLocked(level int, free, try bool) error {
+func (p *engine) refusalLocked(c *claim, k *class, level int, free bool) error {
 	switch {
 	case p.closed:
 		return ErrClosed
 	case p.gate.refuses(level):
 		return p.tooDeepErrorLocked(level)
-	case try && !free:
+	case c.try && !free:
 		return ErrNoneFree
-	case level == 0 && !free && p.options.MaxWaiting > 0 && p.gate.queues[0].requests >= p.options.MaxWaiting:
+	case level == 0 && !free && p.options.MaxWaiting > 0 && p.gate.queues[0].requests+k.quota.waiting() >= p.options.MaxWaiting:
 		p.counters.QueueFull++
 		return ErrQueueFull
 	}
 	return nil
-}
-
-func (p *engine) newRequestLocked(ctx context.Context, done <-chan struct{}, k *class, try bool) *request {
-	r := p.requests.Get().(*request)
-	r.ctx, r.done, r.class, r.try, r.since = ctx, done, k, try, p.clock.now
-	return r
-}
-
-// waitAndUnlock blocks until r is finished, and recycles it.
-func (p *engine) waitAndUnlock(r *request) (loan, error) {
-	p.settleLocked()
-	if !r.finished {
-		r.waited = true
-		p.counters.Waits++
-	}
-	p.unlock()
-
-	if r.done == nil {
-		<-r.ready
-	} else {
-		select {
-		case <-r.ready:
-		case <-r.done:
-			p.leave(r)
-			<-r.ready
-		}
-	}
-	l, err := r.loan, r.err
-	if err == nil && isDone(r.done) {
-		p.passOn(l)
-		err = errLeft
-	}
-	if errors.Is(err, errLeft) {
-		l, err = loan{}, p.contextError(r)
-	}
-	*r = request{ready: r.ready}
-	p.requests.Put(r)
-	return l, err
-}
-
-func (p *engine) leave(r *request) {
-	p.lock()
-	if !r.finished {
-		p.failLocked(r, errLeft)
-		p.settleLocked()
-	}
-	p.unlock()
-}
-
-// passOn returns a connection that was granted as its requester left.
-func (p *engine) passOn(l loan) {
-	p.lock()
-	if l.isLive() {
-		p.counters.Acquires--
-		l.conn.uses--
-		p.endLoanLocked(l.conn, ReasonReleased)
-	}
-	p.unlock()
-}
-
-// admitLocked grants permits to waiting requests for as long as the gate allows.
-func (p *engine) admitLocked() {
-	for p.gate.queued > 0 {
-		r := p.gate.next()
-		if r == nil {
-			return
-		}
-		if level := levelOf(r.party.lineage); p.gate.refuses(level) {
-			p.failLocked(r, p.tooDeepErrorLocked(level))
-			continue
-		}
-		if isDone(r.done) {
-			p.failLocked(r, errLeft)
-			continue
-		}
-		p.queued.remove(&r.waiting)
-		r.seat = p.gate.admit(r)
-		p.admitted.pushBack(&r.waiting, r)
-		p.noteDepthLocked(r, int(r.seat.level))
-		p.seekLocked(r)
-	}
-}
-
-// serveRequestLocked finishes an admitted request with c.
-func (p *engine) serveRequestLocked(r *request, c *conn) {
-	p.unseekLocked(r)
-	p.admitted.remove(&r.waiting)
-	r.loan = p.lendLocked(c, r.seat)
-	p.finishLocked(r)
-}
-
-// failLocked finishes r with err, whatever it is waiting for.
-func (p *engine) failLocked(r *request, err error) {
-	if r.party != nil {
-		r.seat.level = int32(levelOf(r.party.lineage))
-		p.queued.remove(&r.waiting)
-		p.gate.dequeue(r)
-	} else {
-		p.unseekLocked(r)
-		p.admitted.remove(&r.waiting)
-		p.gate.giveBack(r.seat)
-	}
-	if r.waited {
-		p.counters.FailedWaits++
-		p.counters.FailedWaitTime += p.clock.now - r.since
-	}
-	r.err = err
-	p.finishLocked(r)
-}
-
-func (p *engine) finishLocked(r *request) {
-	p.counters.WaitTime += p.clock.now - r.since
-	p.unrefLocked(r.class)
-	r.finished = true
-	r.nextWoken, p.woken = p.woken, r
-}
-
-// level is the level at which r waits, or last waited.
-func (r *request) level() int {
-	if r.party != nil {
-		return levelOf(r.party.lineage)
-	}
-	return int(r.seat.level)
 }

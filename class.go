@@ -1,7 +1,10 @@
 package nestpool
 
 import (
+	"cmp"
 	"context"
+	"fmt"
+	"math"
 	"slices"
 	"time"
 )
@@ -19,10 +22,48 @@ func WithClass(ctx context.Context, class string) context.Context {
 // [Driver] hook it is the connection's class.
 func ClassOf(ctx context.Context) string { return scopeOf(ctx).class }
 
+// ClassOptions limit one class. All classes share the pool's cap.
+type ClassOptions struct {
+	// Min is the size below which UnusedTimeout does not shrink the class. Other
+	// classes evict these connections last.
+	Min int
+
+	// Max is how many of its connections may be in use before its first
+	// requests wait. Nested requests may go beyond. The default is no limit.
+	Max int
+
+	// UnusedTimeout replaces the pool's, which is the default.
+	UnusedTimeout time.Duration
+}
+
+func (o *Options) classOptions(name string) ClassOptions {
+	c, d := o.Classes[name], o.ClassDefaults
+	if name == "" {
+		return c
+	}
+	return ClassOptions{cmp.Or(c.Min, d.Min), cmp.Or(c.Max, d.Max), cmp.Or(c.UnusedTimeout, d.UnusedTimeout)}
+}
+
+func (o *Options) validateClasses(capacity int) error {
+	check := func(field string, c ClassOptions) error {
+		if c.Max > 0 && c.Min > c.Max {
+			return badOption(field+".Min", "is %d, which is above its Max of %d", c.Min, c.Max)
+		}
+		return cmp.Or(checkCount(field+".Min", c.Min, capacity), checkCount(field+".Max", c.Max, math.MaxInt))
+	}
+	err := check("ClassDefaults", o.ClassDefaults)
+	for name := range o.Classes {
+		err = cmp.Or(err, check(fmt.Sprintf("Classes[%q]", name), o.classOptions(name)))
+	}
+	return err
+}
+
 // A class is a set of interchangeable connections, and the demand for them.
 type class struct {
-	name string
-	refs int // requests, connections and failures that point to it
+	name    string
+	options ClassOptions
+	quota   *quota
+	refs    int // requests, connections and failures that point to it
 
 	idle   []*conn        // a stack: the most recently used is last
 	needy  list[*request] // admitted, and waiting for any connection; deepest first
@@ -37,6 +78,14 @@ type class struct {
 	opened, failures int // dials ever, by outcome
 }
 
+func newClass(name string, o *Options) *class {
+	k := &class{name: name, options: o.classOptions(name)}
+	if k.options.Max > 0 {
+		k.quota = &quota{most: k.options.Max}
+	}
+	return k
+}
+
 // classLocked returns the named class, which the caller must unref.
 func (p *engine) classLocked(name string) *class {
 	if name == "" {
@@ -45,7 +94,7 @@ func (p *engine) classLocked(name string) *class {
 	}
 	k := p.classes[name]
 	if k == nil {
-		k = &class{name: name}
+		k = newClass(name, &p.options)
 		p.classes[name] = k
 	}
 	k.refs++
@@ -76,22 +125,4 @@ func (k *class) unshelve(c *conn) {
 	}
 	k.idle[i] = nil
 	k.idle = k.idle[:i]
-}
-
-// pick returns the idle connection that suits a request best, or nil.
-func (k *class) pick() *conn {
-	if len(k.idle) == 0 {
-		return nil
-	}
-	return k.idle[len(k.idle)-1]
-}
-
-// dialFailure is a class's recent run of failed dials.
-type dialFailure struct {
-	err     error
-	at      time.Duration
-	rounds  int           // dials that fail side by side are one round
-	retryAt time.Duration // no dial starts before this
-	refused uint64        // requests that arrived up to this one get err
-	listed  link[*class]  // in engine.failing while err is set
 }

@@ -15,14 +15,31 @@ func (c Conn[T]) Value() (value T) {
 	return value
 }
 
-// Release gives the connection back for others to use. It never waits on the network.
+// Release gives the connection back for others to use. It never waits on the
+// network. A unit of work keeps its connection until the unit has ended too.
 func (c Conn[T]) Release() { c.loan.end(ReasonReleased) }
 
 // Discard gives the connection back to be closed. It does not wait for that.
 func (c Conn[T]) Discard() { c.loan.end(ReasonDiscarded) }
 
+// Tag returns the connection's tag, or "" if it has none or the loan has ended.
+func (c Conn[T]) Tag() string { return c.loan.tag() }
+
+// SetTag records that the holder has put the connection in the state that tag
+// names; see [WithTag]. It does nothing once the loan has ended.
+func (c Conn[T]) SetTag(tag string) { c.loan.locked(func() { c.loan.conn.tag = tag }) }
+
+// Resumed reports whether this owner was also the connection's last holder, with
+// no reset since, so that what it left there is still usable. An owner gets that
+// connection back if it is idle and has the wanted tag.
+func (c Conn[T]) Resumed() (resumed bool) {
+	c.loan.locked(func() { resumed = c.loan.conn.resumed })
+	return resumed
+}
+
 // Hijack takes the connection out of the pool for good, and frees its slot. The
-// caller must close it. It reports false if the loan had already ended.
+// caller must close it. It reports false if the loan had already ended, or
+// belongs to a unit of work.
 func (c Conn[T]) Hijack() (value T, ok bool) {
 	if ok = c.loan.hijack(); ok {
 		value = unbox[T](c.loan.conn.value)

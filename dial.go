@@ -154,3 +154,13 @@ func (p *engine) forgetFailureLocked(k *class) {
 		p.unrefLocked(k)
 	}
 }
+
+// dialFailure is a class's recent run of failed dials.
+type dialFailure struct {
+	err     error
+	at      time.Duration
+	rounds  int           // dials that fail side by side are one round
+	retryAt time.Duration // no dial starts before this
+	refused uint64        // requests that arrived up to this one get err
+	listed  link[*class]  // in engine.failing while err is set
+}

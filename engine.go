@@ -23,12 +23,13 @@ type engine struct {
 	closed  bool
 	clock   coarseClock
 
-	conns    []*conn // all that count toward the cap
-	leaving  int     // those that are closing, or whose task was abandoned
-	draining bool    // there may be more than the cap, after a resize
-	inState  [3]int  // by State; only open connections are counted
-	maxIdle  int     // see SetMaxIdle
-	lastConn int64
+	conns     []*conn // all that count toward the cap
+	leaving   int     // those that are closing, or whose task was abandoned
+	draining  bool    // there may be more than the cap, after a resize
+	inState   [3]int  // by State; only open connections are counted
+	maxIdle   int     // see SetMaxIdle
+	lastOwner int64
+	lastConn  int64
 
 	base    *class // the default class, which is never forgotten
 	classes map[string]*class
@@ -56,9 +57,10 @@ func newEngine(d hooks, o Options) *engine {
 		epoch:   time.Now(),
 		options: o,
 		gate:    gate{strict: o.Strict, owners: newDirectory(o.Tracking)},
-		base:    &class{refs: 1},
+		base:    newClass("", &o),
 		classes: map[string]*class{},
 	}
+	p.base.refs = 1
 	p.requests.New = func() any { return &request{ready: make(chan struct{}, 1)} }
 	p.gate.resize(o.Primary, o.Reserved)
 	p.clock.configure(&o)

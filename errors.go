@@ -31,6 +31,13 @@ var (
 	// ErrReclaimed means that the holder lost its connection to ThinkTimeout.
 	ErrReclaimed = errors.New("nestpool: connection was reclaimed after ThinkTimeout")
 
+	// ErrCannotShare means that a request in a unit of work could not use the
+	// unit's connection, and had not asked for one of its own.
+	ErrCannotShare = errors.New("nestpool: cannot share the unit's connection")
+
+	// ErrBusy means that a unit's connection was in use by another goroutine or statement.
+	ErrBusy = errors.New("nestpool: the unit's connection is busy")
+
 	// ErrReleased means that a connection was used after it had been given back.
 	ErrReleased = errors.New("nestpool: connection was already released")
 )

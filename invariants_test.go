@@ -38,13 +38,17 @@ func (p *engine) seats() []seat {
 
 func (p *engine) checkPermits(expect expectation) {
 	var out [maxPartitions]int
-	held := map[*owner]int{}
+	held, used := map[*owner]int{}, map[*quota]int{}
 	for _, s := range p.seats() {
+		used[s.quota]++
 		if s.owner == nil {
 			out[s.partition]++
 		} else {
 			held[s.owner]++
 		}
+	}
+	for _, k := range p.classes {
+		expect(k.quota == nil || k.quota.out == used[k.quota], "class %q miscounts its permits", k.name)
 	}
 	for o, seats := range held {
 		expect(len(o.permits) == seats, "an owner has %d permits for %d seats", len(o.permits), seats)
@@ -103,13 +107,16 @@ func (p *engine) checkWaiters(expect expectation) {
 	expect(p.gate.queued == p.queued.len, "the gate has %d waiters of %d", p.gate.queued, p.queued.len)
 	for r := range p.queued.all() {
 		level := r.level()
-		_, free := p.gate.lowestFree(level)
+		_, free := p.gate.offer(level, r.party.quota)
 		expect(!free && !p.gate.refuses(level), "a request at level %d waits needlessly", level)
 		inPlace := p.gate.isTooDeep(level) && r.party.queue == &p.gate.tooDeep ||
 			!p.gate.isTooDeep(level) && r.party.queue == &p.gate.queues[level]
-		expect(inPlace, "a request at level %d is in the wrong queue", level)
+		expect(inPlace || level == 0 && r.party.quota != nil && r.party.queue == &r.party.quota.parked, "a request at level %d is in the wrong queue", level)
 	}
 	for k := range p.hungry.all() {
-		expect(k.needy.len > 0 && len(k.idle) == 0, "class %q has %d needy and %d idle", k.name, k.needy.len, len(k.idle))
+		expect(k.needy.len > 0, "class %q is hungry for nobody", k.name)
+		for r := range k.needy.all() {
+			expect(p.pickLocked(k, &r.scope.want, nil) == nil, "class %q has a needy request and an idle connection for it", k.name)
+		}
 	}
 }

@@ -22,7 +22,11 @@ type conn struct {
 	uses    int
 	suspect bool // it must pass Ping before it is lent again
 
-	born, idleSince, checkedAt, lentAt time.Duration
+	tag       string
+	lastOwner int64 // an owner.id
+	resumed   bool  // the loan before this one had the same owner
+
+	born, idleSince, checkedAt, askedAt, lentAt time.Duration
 
 	lease    atomic.Uint64 // see loan
 	workedAt atomic.Int64  // when work last ended, if ThinkTimeout is on
@@ -82,13 +86,27 @@ func (p *engine) isStaleLocked(c *conn) bool {
 // isReadyLocked reports whether an idle connection can be lent as it is.
 func (p *engine) isReadyLocked(c *conn) bool { return !p.isStaleLocked(c) && !p.isAgedLocked(c) }
 
-func (p *engine) lendLocked(c *conn, s seat) loan {
+func (p *engine) lendLocked(c *conn, s seat, to *claim, askedAt time.Duration) loan {
+	p.counters.ClassMisses += int64(one(c.state == DoesNotExist))
+	if tag := to.scope.tag; tag != "" {
+		p.counters.TagHits += int64(one(tag == c.tag))
+		p.counters.TagMisses += int64(one(tag != c.tag))
+	}
+	var id int64
+	if o := s.owner; o != nil {
+		if o.id == 0 {
+			p.lastOwner--
+			o.id = p.lastOwner
+		}
+		id = o.id
+	}
+	c.resumed, c.lastOwner, c.askedAt = id != 0 && c.lastOwner == id, id, askedAt
 	p.moveLocked(c, InUse, ReasonAcquired)
 	c.seat, c.lentAt, c.class.lentAt = s, p.clock.now, p.clock.now
 	c.uses++
 	p.counters.Acquires++
 	p.counters.DeepestLevel = max(p.counters.DeepestLevel, int(s.level))
-	return loan{c, c.lease.Load()}
+	return loan{conn: c, number: c.lease.Load()}
 }
 
 // endLoanLocked takes c and its permit back. Any reason but ReasonReleased destroys c.

@@ -8,6 +8,7 @@ import "time"
 type loan struct {
 	conn   *conn
 	number uint64
+	share  *share // set if this is one of several handles on the loan
 }
 
 const (
@@ -16,14 +17,20 @@ const (
 	nextLoan  = reclaimed << 1
 )
 
-func (l loan) isLive() bool { return l.conn != nil && l.conn.lease.Load()&^workMask == l.number }
+func (l loan) isHeld() bool { return l.conn != nil && (l.share == nil || !l.share.ended.Load()) }
 
-func (l loan) wasReclaimed() bool { return l.conn != nil && l.conn.lease.Load() == l.number|reclaimed }
+func (l loan) isLive() bool { return l.isHeld() && l.conn.lease.Load()&^workMask == l.number }
+
+func (l loan) wasReclaimed() bool { return l.isHeld() && l.conn.lease.Load() == l.number|reclaimed }
 
 func (c *conn) endLease() { c.lease.Store(c.lease.Load()&^workMask + nextLoan) }
 
 func (l loan) end(why Reason) {
 	if l.conn == nil {
+		return
+	}
+	if l.share != nil {
+		l.share.end(why)
 		return
 	}
 	p := l.conn.pool
@@ -38,7 +45,7 @@ func (l loan) end(why Reason) {
 }
 
 func (l loan) hijack() (ok bool) {
-	if l.conn == nil {
+	if l.conn == nil || l.share != nil {
 		return false
 	}
 	c, p := l.conn, l.conn.pool
@@ -54,7 +61,7 @@ func (l loan) hijack() (ok bool) {
 }
 
 func (l loan) startWork() error {
-	for l.conn != nil {
+	for l.isHeld() {
 		lease := l.conn.lease.Load()
 		if lease&^workMask != l.number {
 			break

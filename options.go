@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"maps"
 	"math"
 	"runtime"
 	"time"
@@ -35,6 +36,15 @@ type Driver[T any] struct {
 	// its context. An error destroys the connection, and another is tried. The
 	// request fails with that error once three new connections have been refused.
 	BeforeLend func(context.Context, T) error
+
+	// Retag brings a connection from one tag's state to another's; "" is the
+	// state of a new one. It runs, and fails, as BeforeLend does.
+	Retag func(ctx context.Context, conn T, from, to string) error
+
+	// Reset undoes all that holders did to a connection, for a request that
+	// wants a clean or an untagged one. It runs, and fails, as BeforeLend does.
+	// If it is nil, a request for a clean connection gets a new one.
+	Reset func(context.Context, T) error
 
 	// AfterRelease runs after every Release, on a goroutine of the pool's,
 	// within PingTimeout. An error destroys the connection. A request waits for
@@ -87,6 +97,19 @@ type Options struct {
 
 	// Purge is what a fatal error does to the other connections of its class.
 	Purge PurgePolicy
+
+	// Classes has the limits of particular classes. ClassDefaults fills in their
+	// zero fields, and applies to every other class but the default one.
+	Classes       map[string]ClassOptions
+	ClassDefaults ClassOptions
+
+	// Sharing is for requests in a [Unit] that make no choice with
+	// [WithSharing]. The default is Shareable.
+	Sharing Sharing
+
+	// ForceSharing, if set, beats both. If it is Unshareable, a request in a unit
+	// gets [ErrCannotShare] unless it asked to be unshareable.
+	ForceSharing Sharing
 
 	// Tracking is how the pool finds a request's owner.
 	Tracking Tracking
@@ -169,6 +192,7 @@ const (
 func (o *Options) applyDefaults() {
 	o.Primary, o.Reserved = defaultSizes(o.Primary, o.Reserved)
 	o.Tracking = cmp.Or(o.Tracking, ByContext)
+	o.Classes = maps.Clone(o.Classes)
 	o.Purge = cmp.Or(o.Purge, PurgeEntirePool)
 	o.MaxDials = cmp.Or(o.MaxDials, 4)
 	o.AcquireTimeout = effective(o.AcquireTimeout, 30*time.Second)
@@ -212,7 +236,14 @@ func (o *Options) validate(d *hooks) error {
 			return err
 		}
 	}
+	if err := o.validateClasses(capacity); err != nil {
+		return err
+	}
 	switch {
+	case o.Sharing < 0 || o.Sharing > Unshareable:
+		return badOption("Sharing", "is %d, which is neither Shareable nor Unshareable", o.Sharing)
+	case o.ForceSharing < 0 || o.ForceSharing > Unshareable:
+		return badOption("ForceSharing", "is %d, which is neither Shareable nor Unshareable", o.ForceSharing)
 	case o.Tracking != ByContext && o.Tracking != ByGoroutine:
 		return badOption("Tracking", "is %d, which is neither ByContext nor ByGoroutine", o.Tracking)
 	case o.Purge < 0 || o.Purge > PurgeCheckAll:

@@ -40,6 +40,7 @@ func WithJointOwner(ctx context.Context) context.Context { return withToken(ctx,
 // request. Its requests are first requests and count against nobody, not even
 // the goroutine under [ByGoroutine]. If that work nests, give it an owner of its
 // own, with [WithOwner] or [Pool.Do] on the goroutine that does the work.
+// It stays in any unit of work; see [Suspend].
 func WithoutOwner(ctx context.Context) context.Context {
 	c := derive(ctx)
 	c.token, c.ownerless = nil, true
@@ -63,6 +64,15 @@ type token struct {
 	first  account               // most tokens meet one pool, which then needs no allocation
 }
 
+// holder returns the token that a connection taken for t's sake counts against:
+// t, unless its parent counts every hold against itself.
+func (t *token) holder() *token {
+	if t.parent != nil && t.parent.joint {
+		return t.parent
+	}
+	return t
+}
+
 // An account is what a token holds in one pool.
 type account struct {
 	pool  atomic.Uint64 // an id, so that a token keeps no pool alive; 0 if unclaimed
@@ -83,6 +93,7 @@ func withToken(ctx context.Context, joint bool) *scopedContext {
 
 // An owner is what one thread of work holds in one pool. That pool's lock guards it.
 type owner struct {
+	id        int64        // the goroutine, or a negative number once a token has held a connection
 	goroutine int64        // 0 for a token
 	permits   []permit     // a stack, with levels rising
 	watchers  list[*party] // waiting requests whose level depends on it
@@ -172,7 +183,7 @@ func (d *directory) ofGoroutine(id int64) *owner {
 	o := d.goroutines[id]
 	if o == nil {
 		o = d.spares.get()
-		o.goroutine, o.permits = id, o.storage[:0]
+		o.id, o.goroutine, o.permits = id, id, o.storage[:0]
 		d.goroutines[id] = o
 	}
 	return o

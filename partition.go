@@ -31,6 +31,7 @@ type permit struct{ level, partition int32 }
 type seat struct {
 	permit
 	owner *owner // nil if the request had none
+	quota *quota // nil if its class has no maximum
 }
 
 // A gate decides who is admitted. It has no lock, no clock and no connections.
@@ -61,7 +62,15 @@ func (g *gate) isTooDeep(level int) bool { return level >= g.count }
 
 func (g *gate) refuses(level int) bool { return g.strict && g.isTooDeep(level) }
 
-// lowestFree returns the partition that would admit a request at level.
+// offer returns the partition that would admit a request now.
+func (g *gate) offer(level int, q *quota) (partition int, ok bool) {
+	if level == 0 && q.isFull() {
+		return 0, false
+	}
+	return g.lowestFree(level)
+}
+
+// lowestFree returns the lowest partition up to level that has a free permit.
 func (g *gate) lowestFree(level int) (partition int, ok bool) {
 	for k := range min(level+1, g.count) {
 		if g.partitions[k].out < g.partitions[k].size {
@@ -72,12 +81,15 @@ func (g *gate) lowestFree(level int) (partition int, ok bool) {
 }
 
 // grant takes a permit from partition k and counts it against lineage[0].
-func (g *gate) grant(lineage []*owner, level, k int) seat {
+func (g *gate) grant(lineage []*owner, q *quota, level, k int) seat {
 	part := &g.partitions[k]
 	part.out++
 	part.peak = max(part.peak, part.out)
 
-	s := seat{permit: permit{int32(level), int32(k)}}
+	s := seat{permit: permit{int32(level), int32(k)}, quota: q}
+	if q != nil {
+		q.out++
+	}
 	if len(lineage) > 0 {
 		s.owner = lineage[0]
 		before := s.owner.level()
@@ -91,6 +103,10 @@ func (g *gate) grant(lineage []*owner, level, k int) seat {
 // Were it the seat's own, an owner that let go of its first connection and kept
 // its second would ask next at level 2, and then at 3, without end.
 func (g *gate) giveBack(s seat) {
+	if s.quota != nil {
+		s.quota.out--
+		g.unpark(s.quota)
+	}
 	o := s.owner
 	if o == nil {
 		g.partitions[s.partition].out--
@@ -122,6 +138,7 @@ func (g *gate) next() *request {
 	}
 	last := &g.tooDeep
 	if lowest == 0 {
+		g.parkFull()
 		last = earlier(last, &g.queues[0])
 	}
 	if turn = contest(turn, last); turn == nil {
@@ -154,7 +171,7 @@ func (g *gate) admit(r *request) seat {
 	level := levelOf(pt.lineage)
 	k, _ := g.lowestFree(level)
 	g.leaveParty(r) // first, so that the grant does not move r to another queue
-	s := g.grant(pt.lineage, level, k)
+	s := g.grant(pt.lineage, pt.quota, level, k)
 	g.disbandIfEmpty(pt)
 	return s
 }

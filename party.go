@@ -2,10 +2,11 @@ package nestpool
 
 import "slices"
 
-// A party is the waiting requests that share a lineage, and so a level. It moves
+// A party is the waiting requests that share a quota and a lineage, and so a level. It moves
 // between queues as one, which keeps a fan-out under one token cheap.
 type party struct {
 	members list[*request] // in order of arrival
+	quota   *quota
 	lineage []*owner
 	watches []link[*party] // watches[i] is in lineage[i].watchers
 
@@ -17,14 +18,14 @@ type party struct {
 func (pt *party) arrival() uint64 { return pt.members.first().arrival }
 
 // enqueue makes r wait for a permit.
-func (g *gate) enqueue(r *request, lineage []*owner) {
+func (g *gate) enqueue(r *request, lineage []*owner, q *quota) {
 	g.arrived++
 	g.queued++
 	r.arrival = g.arrived
-	r.party = g.partyFor(lineage)
+	r.party = g.partyFor(lineage, q)
 	r.party.members.pushBack(&r.inLine, r)
-	if q := r.party.queue; q != nil {
-		q.requests++
+	if r.party.queue != nil {
+		r.party.queue.requests++
 	} else {
 		g.requeue(r.party)
 	}
@@ -40,13 +41,14 @@ func (g *gate) dequeue(r *request) {
 	g.disbandIfEmpty(pt)
 }
 
-func (g *gate) partyFor(lineage []*owner) *party {
+func (g *gate) partyFor(lineage []*owner, q *quota) *party {
 	if len(lineage) > 0 {
-		if pt := lineage[0].party; pt != nil && slices.Equal(pt.lineage, lineage) {
+		if pt := lineage[0].party; pt != nil && pt.quota == q && slices.Equal(pt.lineage, lineage) {
 			return pt
 		}
 	}
 	pt := g.parties.get()
+	pt.quota = q
 	pt.lineage = append(pt.lineage[:0], lineage...)
 	pt.watches = slices.Grow(pt.watches[:0], len(lineage))[:len(lineage)]
 	for i, o := range lineage {
@@ -80,7 +82,9 @@ func (g *gate) disbandIfEmpty(pt *party) {
 		}
 		g.owners.tidy(o)
 	}
+	g.unpark(pt.quota)
 	clear(pt.lineage)
+	pt.quota = nil
 	g.parties.put(pt)
 }
 
@@ -109,11 +113,12 @@ func (g *gate) requeue(pt *party) {
 	if level := levelOf(pt.lineage); !g.isTooDeep(level) {
 		q = &g.queues[level]
 	}
-	if pt.queue == q {
-		return
-	}
-	if pt.queue != nil {
+	switch {
+	case pt.queue == nil:
+		q.add(pt)
+	case pt.queue != q:
 		pt.queue.remove(pt)
+		q.add(pt)
+		g.unpark(pt.quota)
 	}
-	q.add(pt)
 }

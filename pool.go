@@ -25,6 +25,8 @@ func New[T any](d Driver[T], o Options) (*Pool[T], error) {
 // closes. Cancelling ctx wins over a grant that races it, and has no effect once
 // Acquire has returned. A timeout, ctx's deadline included, is an [*Error] that
 // matches [ErrTimeout]; ctx's own error stays matchable too.
+//
+// Inside a [Unit] it returns a handle on the unit's connection.
 func (p *Pool[T]) Acquire(ctx context.Context) (Conn[T], error) {
 	h, err := p.engine.acquire(ctx, false)
 	return Conn[T]{h}, err
@@ -37,6 +39,17 @@ func (p *Pool[T]) TryAcquire(ctx context.Context) (Conn[T], error) {
 	h, err := p.engine.acquire(ctx, true)
 	return Conn[T]{h}, err
 }
+
+// BeginUnit starts a unit of work on this pool, which the caller must end. It
+// takes no connection yet. The context that it returns has a child owner, against
+// which the unit's connection counts, whichever goroutine first uses it.
+func (p *Pool[T]) BeginUnit(ctx context.Context) (context.Context, *Unit) {
+	return p.engine.beginUnit(ctx)
+}
+
+// UnitOf returns the unit that a request with ctx would belong to, or nil if it
+// would get a connection of its own.
+func (p *Pool[T]) UnitOf(ctx context.Context) *Unit { return p.engine.unitFor(scopeOf(ctx)) }
 
 // AcquireIdle borrows every idle connection of ctx's class as it is, for a
 // health check: it neither blocks nor runs the driver's checks. The loans have no
@@ -56,7 +69,7 @@ func (p *Pool[T]) AcquireIdle(ctx context.Context) []Conn[T] {
 // destroyed and the panic goes on.
 func (p *Pool[T]) Do(ctx context.Context, fn func(context.Context, T) error) error {
 	inner := withToken(ctx, false)
-	if t := inner.token.parent; t == nil || !t.joint {
+	if inner.token.holder() == inner.token {
 		ctx = inner
 	}
 	c, err := p.Acquire(ctx)
@@ -133,7 +146,11 @@ func hooksOf[T any](d Driver[T]) hooks {
 		Ping:         boxedHook(d.Ping),
 		BeforeLend:   boxedHook(d.BeforeLend),
 		AfterRelease: boxedHook(d.AfterRelease),
+		Reset:        boxedHook(d.Reset),
 		IsFatal:      d.IsFatal,
+	}
+	if d.Retag != nil {
+		h.Retag = func(ctx context.Context, b box, from, to string) error { return d.Retag(ctx, unbox[T](b), from, to) }
 	}
 	if d.Abort != nil {
 		h.Abort = func(b box) { d.Abort(unbox[T](b)) }

@@ -1,24 +1,16 @@
 package nestpool
 
-import (
-	"context"
-	"time"
-)
-
 // maxFreshRejections bounds the dials that a hook which refuses everything can cause.
 const maxFreshRejections = 3
 
-// borrowPrepared is borrow for a connection that must first pass the driver's
-// hooks. The request keeps its permit while it tries others.
-func (p *engine) borrowPrepared(ctx context.Context, try bool) (loan, error) {
-	since := time.Since(p.epoch)
-	l, err := p.borrow(ctx, try)
+// prepare has a loan pass the driver's hooks. If it fails them, the request
+// keeps its permit while it tries other connections.
+func (p *engine) prepare(asked *claim, l loan) (_ loan, err error) {
 	for fresh := 0; err == nil; {
-		rejection := l.prepare(ctx)
+		rejection := l.runHooks(asked)
 		if rejection == nil {
 			return l, nil
 		}
-		done := ctx.Done()
 		p.lock()
 		c := l.conn
 		if !l.isLive() {
@@ -26,20 +18,20 @@ func (p *engine) borrowPrepared(ctx context.Context, try bool) (loan, error) {
 			l.end(ReasonDiscarded)
 			return loan{}, rejection
 		}
-		fresh += one(c.uses == 1 && c.born >= since)
+		fresh += one(c.uses == 1 && c.born >= c.askedAt)
 		p.counters.Acquires--
-		r := p.newRequestLocked(ctx, done, c.class, try)
+		r := p.newRequestLocked(asked, c.class)
 		r.class.refs++
-		r.since, r.seat, c.seat = since, c.seat, seat{} // its arrival of 0 keeps it ahead of the rest
+		r.since, r.seat, c.seat = c.askedAt, c.seat, seat{} // its arrival of 0 keeps it ahead of the rest
 		p.admitted.pushBack(&r.waiting, r)
 		c.endLease()
 		p.destroyLocked(c, ReasonCheckFailed)
 		switch {
 		case p.closed:
 			p.failLocked(r, ErrClosed)
-		case isDone(done):
+		case isDone(r.done):
 			p.failLocked(r, errLeft)
-		case fresh == maxFreshRejections || p.clock.now >= since+p.options.AcquireTimeout:
+		case fresh == maxFreshRejections || p.clock.now >= r.since+p.options.AcquireTimeout:
 			p.failLocked(r, p.causeErrorLocked(r.class, "the driver refused every connection that was tried", rejection))
 		default:
 			p.seekLocked(r)
@@ -49,20 +41,22 @@ func (p *engine) borrowPrepared(ctx context.Context, try bool) (loan, error) {
 	return loan{}, err
 }
 
-// prepare runs the hooks. If they do not return, the loan ends.
-func (l loan) prepare(ctx context.Context) error {
+// runHooks ends the loan if they do not return.
+func (l loan) runHooks(asked *claim) error {
 	if err := l.startWork(); err != nil {
 		return err
 	}
 	returned := false
 	defer func() {
-		if !returned {
+		if l.endWork(); !returned {
 			l.end(ReasonDiscarded)
 		}
 	}()
-	err := l.conn.pool.driver.BeforeLend(ctx, l.conn.value)
+	err := l.conform(asked.ctx, &asked.scope.want)
+	if hook := l.conn.pool.driver.BeforeLend; err == nil && hook != nil {
+		err = hook(asked.ctx, l.conn.value)
+	}
 	returned = true
-	l.endWork()
 	return err
 }
 

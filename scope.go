@@ -10,8 +10,10 @@ import (
 type scope struct {
 	token     *token
 	ownerless bool // not even the goroutine is the owner
-	class     string
-	hookOf    []*engine // the pools whose driver received the context
+	want
+	unit    *Unit // the innermost
+	sharing Sharing
+	hookOf  []*engine // the pools whose driver received the context
 }
 
 type scopeKey struct{}
@@ -44,11 +46,11 @@ func scopeOf(ctx context.Context) *scope {
 func derive(ctx context.Context) *scopedContext { return &scopedContext{ctx, *scopeOf(ctx)} }
 
 // hookContext is for work on a connection that outlives the request behind it.
-// It keeps that request's values, and drops its deadline and its owner.
+// It keeps that request's values, and drops its deadline, owner and unit of work.
 func (p *engine) hookContext(ctx context.Context, k *class) context.Context {
 	return &scopedContext{context.WithoutCancel(ctx), scope{
 		ownerless: true,
-		class:     k.name,
+		want:      want{class: k.name},
 		hookOf:    append(slices.Clip(scopeOf(ctx).hookOf), p),
 	}}
 }

@@ -84,7 +84,7 @@ func (w *world) play(m move) {
 	switch m.what {
 	case ask:
 		a.wait = &request{}
-		g.enqueue(a.wait, g.owners.lineage(nil, a.token, 0))
+		g.enqueue(a.wait, g.owners.lineage(nil, a.token, 0), nil)
 	case giveUp:
 		g.dequeue(a.wait)
 		a.wait = nil

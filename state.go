@@ -29,6 +29,7 @@ type Reason string
 // Why a connection was lent, came back or was opened.
 const (
 	ReasonAcquired Reason = "acquired"
+	ReasonShared   Reason = "shared" // a further handle, inside a unit of work
 	ReasonReleased Reason = "released"
 	ReasonSpare    Reason = "spare" // opened with nobody waiting for it
 )

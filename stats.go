@@ -31,6 +31,12 @@ type Stats struct {
 	TooDeep      int64 // requests deeper than the last partition
 	DeepestLevel int   // at which a connection was lent
 
+	Shares      int64 // further handles on a unit's connection, which Acquires leaves out
+	ClassHits   int64 // acquires served by a connection that their class already had
+	ClassMisses int64 // acquires served by one that had just been opened
+	TagHits     int64 // requests for a tag that got a connection which had it
+	TagMisses   int64
+
 	Dials        int64
 	DialFailures int64
 	Closes       map[Reason]int64
@@ -68,6 +74,7 @@ func (p *engine) statsLocked() Stats {
 	s.Opening = len(p.conns) - s.Open - s.Closing
 	s.Waiting = p.queued.len + p.admitted.len
 	s.Partitions = p.partitionStatsLocked()
+	s.ClassHits = max(0, s.Acquires-s.ClassMisses)
 	s.Closes = maps.Clone(s.Closes)
 	return s
 }
@@ -85,6 +92,10 @@ func (p *engine) partitionStatsLocked() []PartitionStats {
 		stats[k] = PartitionStats{Size: part.size, InUse: part.out, Peak: part.peak, Waiting: g.queues[k].requests}
 	}
 	stats[g.count-1].Waiting += g.tooDeep.requests
+	stats[0].Waiting = g.queued // with those that a class's maximum holds back
+	for _, deeper := range stats[1:] {
+		stats[0].Waiting -= deeper.Waiting
+	}
 	return stats
 }
 

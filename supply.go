@@ -8,7 +8,7 @@ import "context"
 // seekLocked finds a connection for an admitted request, or puts it in line for one.
 func (p *engine) seekLocked(r *request) {
 	k := r.class
-	if k.needy.len == 0 && p.takeIdleLocked(r) {
+	if (k.needy.len == 0 || r.try) && p.takeIdleLocked(r) {
 		return
 	}
 	switch {
@@ -59,9 +59,11 @@ func (p *engine) unseekLocked(r *request) {
 // takeIdleLocked lends r an idle connection, or starts to check one for it. It
 // reports false if there is none.
 func (p *engine) takeIdleLocked(r *request) bool {
-	for k := r.class; len(k.idle) > 0; {
-		c := k.pick()
+	for k := r.class; ; {
+		c := p.pickLocked(k, &r.scope.want, r.seat.owner)
 		switch {
+		case c == nil:
+			return false
 		case p.isAgedLocked(c):
 			p.destroyLocked(c, ReasonAged)
 			continue
@@ -74,7 +76,6 @@ func (p *engine) takeIdleLocked(r *request) bool {
 		}
 		return true
 	}
-	return false
 }
 
 // overtakePingsLocked serves requests that are waiting for a ping with
@@ -85,7 +86,7 @@ func (p *engine) overtakePingsLocked() {
 		if r.pending == nil || r.pending.task != checking || len(k.idle) == 0 || k.needy.len > 0 || isDone(r.done) {
 			continue
 		}
-		if c := k.idle[len(k.idle)-1]; c.idleSince >= r.since && p.isReadyLocked(c) {
+		if c := p.pickLocked(k, &r.scope.want, nil); c != nil && c.idleSince >= r.since && p.isReadyLocked(c) {
 			k.unshelve(c)
 			p.serveRequestLocked(r, c)
 		}
@@ -96,8 +97,11 @@ func (p *engine) overtakePingsLocked() {
 // freed a permit.
 func (p *engine) feedLocked() (freed bool) {
 	for k := range p.hungry.all() {
-		for k.needy.len > 0 && len(k.idle) > 0 {
-			if r := k.needy.first(); isDone(r.done) {
+		for r := range k.needy.all() {
+			if len(k.idle) == 0 {
+				break
+			}
+			if isDone(r.done) {
 				p.failLocked(r, errLeft)
 				freed = true
 			} else {
@@ -165,8 +169,7 @@ func (p *engine) openForLaterLocked(values context.Context, k *class) {
 }
 
 // makeRoomLocked evicts the least recently used idle connection, or else
-// cancels a dial that nobody waits for. A class that has needy requests has
-// neither, so it never evicts its own.
+// cancels a dial that nobody waits for.
 func (p *engine) makeRoomLocked(why Reason) bool {
 	if p.evictLocked(why) {
 		return true
@@ -190,9 +193,17 @@ func (p *engine) evictLocked(why Reason) bool {
 
 func (p *engine) oldestIdleLocked() (oldest *conn) {
 	for _, c := range p.conns {
-		if c.isShelved() && (oldest == nil || c.idleSince < oldest.idleSince) {
+		if c.isShelved() && (oldest == nil || c.goesBefore(oldest)) {
 			oldest = c
 		}
 	}
 	return oldest
+}
+
+// goesBefore orders evictions: a class at its minimum is spared if another is not.
+func (c *conn) goesBefore(other *conn) bool {
+	if spare := c.class.open > c.class.options.Min; spare != (other.class.open > other.class.options.Min) {
+		return spare
+	}
+	return c.idleSince < other.idleSince
 }

@@ -80,9 +80,10 @@ func (p *engine) expireConnsLocked() {
 }
 
 func (p *engine) expireIdleLocked(c *conn) {
-	isSpare := p.openLocked() > p.options.Min && (c.class != p.base || len(p.base.idle) > p.options.MinIdle)
+	k := c.class
+	isSpare := p.openLocked() > p.options.Min && k.open > k.options.Min && (k != p.base || len(k.idle) > p.options.MinIdle)
 	switch {
-	case isSpare && p.isDueLocked(c.idleSince+p.options.UnusedTimeout):
+	case isSpare && p.isDueLocked(c.idleSince+effective(k.options.UnusedTimeout, p.options.UnusedTimeout)):
 		p.destroyLocked(c, ReasonUnused)
 	case p.isDueLocked(c.checkedAt + p.options.KeepAlive):
 		p.pingLocked(c, nil)

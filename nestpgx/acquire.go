@@ -16,7 +16,7 @@ func (p *Pool) AcquireAllIdle(ctx context.Context) []*Conn {
 	loans := p.core.AcquireIdle(ctx)
 	conns := make([]*Conn, 0, len(loans))
 	for _, loan := range loans {
-		l := lease{p, loan}
+		l := lease{pool: p, loan: loan}
 		if keep, err := l.vet(ctx, false); keep && err == nil {
 			conns = append(conns, &Conn{l})
 		} else {
@@ -38,7 +38,16 @@ func (p *Pool) acquire(ctx context.Context) (l lease, err error) {
 		if err != nil {
 			return lease{}, err
 		}
-		candidate := lease{p, loan}
+		candidate := lease{p, loan, p.transactions.Of(ctx)}
+		if candidate.unit != nil {
+			joined, err := candidate.unit.Join(ctx, loan, func() (bool, error) { return candidate.vet(ctx, true) })
+			if joined {
+				return candidate, nil
+			} else if err != nil {
+				return lease{}, err
+			}
+			continue
+		}
 		keep, err := candidate.vet(ctx, true)
 		switch {
 		case keep && err == nil:

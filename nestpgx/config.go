@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"maps"
 	"runtime"
 	"slices"
 	"time"
@@ -24,7 +25,8 @@ type Config struct {
 	// private copy. An error fails the dial.
 	BeforeConnect func(context.Context, *pgx.ConnConfig) error
 	// AfterConnect sets up a new connection before its first loan. An error
-	// closes the connection and fails the dial.
+	// closes the connection and fails the dial. It runs again after the reset
+	// that [nestpool.WithClean] asks for, which undoes its work.
 	AfterConnect func(context.Context, *pgx.Conn) error
 	// BeforeClose sees each pooled connection just before the pool closes it.
 	BeforeClose func(*pgx.Conn)
@@ -42,6 +44,9 @@ type Config struct {
 	// ShouldPing says whether to check a connection before a loan. By default
 	// one is checked if it has been idle for more than a second.
 	ShouldPing func(context.Context, ShouldPingParams) bool
+	// Retag brings a connection from one tag's state to another's, for a request
+	// made with [nestpool.WithTag]. An error destroys the connection.
+	Retag func(ctx context.Context, conn *pgx.Conn, from, to string) error
 	// IsFatal names further errors that should purge the pool, such as the
 	// read-only error of a former primary. Outages are fatal without it.
 	IsFatal func(error) bool
@@ -87,6 +92,7 @@ func (c *Config) Copy() *Config {
 	clone := *c
 	clone.ConnConfig = c.ConnConfig.Copy()
 	clone.Options.Reserved = slices.Clone(c.Options.Reserved)
+	clone.Options.Classes = maps.Clone(c.Options.Classes)
 	return &clone
 }
 

@@ -27,14 +27,23 @@ func (c *Conn) Conn() *pgx.Conn {
 }
 
 // Hijack takes the connection out of the pool, and the caller must close it. It
-// panics if c was already released or hijacked.
+// panics if c was already released or hijacked, or belongs to Transact.
 func (c *Conn) Hijack() *pgx.Conn {
 	s, ok := c.lease.loan.Hijack()
 	if !ok {
-		panic("nestpgx: cannot hijack a connection that the caller no longer holds")
+		panic("nestpgx: cannot hijack a connection that the caller does not hold alone")
 	}
 	return s.conn
 }
+
+// Tag is [nestpool.Conn.Tag].
+func (c *Conn) Tag() string { return c.lease.loan.Tag() }
+
+// SetTag is [nestpool.Conn.SetTag].
+func (c *Conn) SetTag(tag string) { c.lease.loan.SetTag(tag) }
+
+// Resumed is [nestpool.Conn.Resumed].
+func (c *Conn) Resumed() bool { return c.lease.loan.Resumed() }
 
 // Ping calls [pgx.Conn.Ping].
 func (c *Conn) Ping(ctx context.Context) error { return c.lease.start().ping(ctx) }

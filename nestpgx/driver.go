@@ -20,8 +20,12 @@ func (c *Config) driver() nestpool.Driver[*session] {
 		Connect: c.connect,
 		Close:   c.disconnect,
 		Ping:    func(ctx context.Context, s *session) error { return s.conn.Ping(ctx) },
-		Abort:   func(s *session) { _ = s.socket.Close() },
+		Abort:   (*session).abort,
+		Reset:   c.reset,
 		IsFatal: isFatal,
+	}
+	if c.Retag != nil {
+		d.Retag = func(ctx context.Context, s *session, from, to string) error { return c.Retag(ctx, s.conn, from, to) }
 	}
 	if c.IsFatal != nil {
 		d.IsFatal = func(err error) bool { return isFatal(err) || c.IsFatal(err) }
@@ -52,6 +56,38 @@ const txStatusIdle = 'I'
 func (s *session) isReusable() bool {
 	pg := s.conn.PgConn()
 	return !pg.IsClosed() && !pg.IsBusy() && pg.TxStatus() == txStatusIdle
+}
+
+// endLoan reports whether the connection may go back to the pool.
+func (s *session) endLoan(c *Config) bool {
+	if c.ShouldPing != nil {
+		s.releasedAt = time.Now()
+	}
+	return s.isReusable()
+}
+
+func (s *session) abort() { _ = s.socket.Close() }
+
+// reset makes a session as it was when new. RESET ALL would keep its role and
+// its advisory locks; DISCARD ALL drops those, and also the prepared statements
+// that pgx must be told to forget.
+func (c *Config) reset(ctx context.Context, s *session) error {
+	if err := s.conn.DeallocateAll(ctx); err != nil {
+		return err
+	}
+	if err := s.conn.PgConn().Exec(ctx, "discard all").Close(); err != nil {
+		return err
+	}
+	// With an ended context, this returns only notifications that pgx has buffered.
+	ended, cancel := context.WithCancel(ctx)
+	cancel()
+	for n, _ := s.conn.WaitForNotification(ended); n != nil; {
+		n, _ = s.conn.WaitForNotification(ended)
+	}
+	if c.AfterConnect == nil {
+		return nil
+	}
+	return c.AfterConnect(ctx, s.conn)
 }
 
 func (c *Config) connect(ctx context.Context) (*session, error) {

@@ -2,7 +2,6 @@ package nestpgx
 
 import (
 	"errors"
-	"time"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
@@ -14,6 +13,7 @@ import (
 type lease struct {
 	pool *Pool
 	loan nestpool.Conn[*session]
+	unit *transaction // set if the connection is Transact's
 }
 
 // conn returns nil once the loan has ended.
@@ -32,10 +32,24 @@ func (l lease) expose() { _ = l.loan.StartWork() }
 func (l lease) start() operation {
 	// Read first, so that an operation which is let in never has a nil target.
 	conn := l.conn()
+	op := operation{lease: l, target: conn}
+	if l.unit != nil {
+		if err := l.unit.Enter(); err != nil {
+			return refused(err)
+		}
+		op.target = l.unit.Tx()
+	}
 	if err := l.loan.StartWork(); err != nil {
+		l.leaveUnit()
 		return refused(err)
 	}
-	return operation{lease: l, target: conn}
+	return op
+}
+
+func (l lease) leaveUnit() {
+	if l.unit != nil {
+		l.unit.Leave()
+	}
 }
 
 // release ends the loan, and does nothing the second time.
@@ -48,12 +62,12 @@ func (l lease) release() {
 		defer l.loan.Discard() // in case it panics
 		l.pool.traceRelease(s.conn)
 	}
-	if l.pool.config.ShouldPing != nil {
-		s.releasedAt = time.Now()
-	}
-	if s.isReusable() {
+	switch {
+	case l.unit != nil:
+		l.unit.Release(l.loan)
+	case s.endLoan(l.pool.config):
 		l.loan.Release()
-	} else {
+	default:
 		l.loan.Discard()
 	}
 }

@@ -46,6 +46,7 @@ func (op *operation) end(err error) {
 	op.ended, op.err = true, err
 	op.lease.report(err)
 	op.pause()
+	op.lease.leaveUnit()
 	if op.ownsLease {
 		op.lease.release()
 	}
@@ -125,7 +126,11 @@ func (op operation) query(ctx context.Context, sql string, args []any) (pgx.Rows
 		return failedRows{err}, err
 	}
 	op.pause()
-	return &rows{Rows: inner, op: op}, nil
+	r := &rows{Rows: inner, op: op, reclaims: op.lease.pool.reclaims}
+	if op.lease.unit != nil {
+		op.leaveOpen(r.Close)
+	}
+	return r, nil
 }
 
 func (op operation) queryRow(ctx context.Context, sql string, args []any) pgx.Row {
@@ -137,7 +142,11 @@ func (op operation) queryRow(ctx context.Context, sql string, args []any) pgx.Ro
 	inner := op.target.QueryRow(ctx, sql, args...)
 	returned = true
 	op.pause()
-	return &row{inner: inner, op: op}
+	r := &row{inner: inner, op: op}
+	if op.lease.unit != nil {
+		op.leaveOpen(func() { _ = r.Scan() }) // the only way to close a Row
+	}
+	return r
 }
 
 func (op operation) sendBatch(ctx context.Context, b *pgx.Batch) pgx.BatchResults {
@@ -152,6 +161,9 @@ func (op operation) sendBatch(ctx context.Context, b *pgx.Batch) pgx.BatchResult
 		results.tx = op.handOver(inner)
 	}
 	results.op = op
+	if op.lease.unit != nil {
+		op.leaveOpen(func() { op.lease.unit.Fail(results.Close()) })
+	}
 	return results
 }
 
@@ -160,6 +172,19 @@ func (op operation) begin(ctx context.Context, options pgx.TxOptions) (tx pgx.Tx
 		return nil, op.err
 	}
 	defer func() { op.end(err) }()
+	if unit := op.lease.unit; unit != nil {
+		if err := unit.Admits(options); err != nil {
+			return nil, err
+		}
+		inner, err := unit.Tx().Begin(ctx)
+		if err != nil {
+			return nil, err
+		}
+		unit.OpenSavepoint()
+		savepoint := op.handOver(inner)
+		savepoint.counted = true
+		return savepoint, nil
+	}
 	inner, err := op.lease.conn().BeginTx(ctx, options)
 	if err != nil {
 		return nil, err

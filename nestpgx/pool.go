@@ -18,8 +18,9 @@ import (
 // the context ends, the acquire timeout passes (30 s by default) or the pool
 // is closed.
 type Pool struct {
-	core   *nestpool.Pool[*session]
-	config *Config
+	core         *nestpool.Pool[*session]
+	config       *Config
+	transactions *manager
 	tracers
 	pingTimeout time.Duration
 	reclaims    bool // ThinkTimeout is on
@@ -55,6 +56,7 @@ func NewWithConfig(ctx context.Context, config *Config) (*Pool, error) {
 		return nil, err
 	}
 	p := &Pool{core: core, config: config, pingTimeout: options.PingTimeout, reclaims: options.ThinkTimeout > 0}
+	p.transactions = p.newManager()
 	p.tracers = p.findTracers()
 	ctx, p.stopUpkeep = context.WithCancel(context.WithoutCancel(ctx))
 	if config.MinConns > 0 || config.MinIdleConns > 0 {

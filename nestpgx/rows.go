@@ -11,7 +11,8 @@ import (
 // rows ends its operation when the result is closed, runs out or fails.
 type rows struct {
 	pgx.Rows
-	op operation
+	op       operation
+	reclaims bool // ThinkTimeout is on
 }
 
 func (r *rows) Close() {
@@ -29,7 +30,7 @@ func (r *rows) Err() error {
 }
 
 func (r *rows) Next() bool {
-	if r.op.lease.pool.reclaims { // otherwise not worth the cost for each row
+	if r.reclaims { // otherwise not worth the cost for each row
 		r.op.resume()
 		defer r.op.pause()
 	}

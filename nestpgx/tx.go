@@ -20,6 +20,7 @@ type Tx struct {
 	lease     lease
 	root      *Tx  // for a savepoint, the real transaction
 	ownsLease bool // the loan ends with the transaction
+	counted   bool // it is an open savepoint of Transact's
 	closed    bool
 }
 
@@ -100,5 +101,9 @@ func (tx *Tx) finish(ctx context.Context, how func(pgx.Tx, context.Context) erro
 		defer tx.lease.release()
 	}
 	_, err := run(op, func() (struct{}, error) { return struct{}{}, how(tx.innerTx, ctx) })
+	if tx.counted {
+		tx.counted = false
+		tx.lease.unit.CloseSavepoint(err)
+	}
 	return err
 }

@@ -18,6 +18,14 @@ type DB struct {
 	source *source
 }
 
+// A Retagger is a connector that can bring its connections from one tag's state
+// to another's, for requests made with [nestpool.WithTag]; "" is the state of a
+// new connection. An error destroys the connection. With any other connector,
+// tags have no effect.
+type Retagger interface {
+	Retag(ctx context.Context, conn driver.Conn, from, to string) error
+}
+
 // Open is like [sql.Open]: it checks its arguments, and opens no connection.
 // Unlike in the core, Tracking defaults to [nestpool.ByGoroutine] and Purge to
 // [nestpool.PurgeCheckAll], and AgeTimeout and UnusedTimeout are off by default.

@@ -15,8 +15,9 @@ type handle struct {
 	source *source
 
 	loan     nestpool.Conn[*physical]
-	conn     *physical // nil between loans
-	failure  error     // why ResetSession got no loan
+	conn     *physical    // nil between loans
+	unit     *transaction // set if the connection is Transact's
+	failure  error        // why ResetSession got no loan
 	broken   bool
 	prepared []*stmt // those that have a driver statement in this loan
 }
@@ -36,21 +37,31 @@ func isBadConn(err error) bool { return err != nil && errors.Is(err, driver.ErrB
 
 // borrow takes a loan unless the handle has one, or has already failed to get one.
 func (h *handle) borrow(ctx context.Context) error {
-	if h.conn == nil && h.failure == nil {
-		loan, err := h.source.pool.Acquire(ctx)
-		if err != nil {
-			return withoutRetry(err)
-		}
-		h.loan, h.conn = loan, loan.Value()
+	if h.conn != nil || h.failure != nil {
+		return h.failure
 	}
-	return h.failure
+	loan, err := h.source.pool.Acquire(ctx)
+	if err != nil {
+		return withoutRetry(err)
+	}
+	conn, unit := loan.Value(), h.source.transactions.Of(ctx)
+	if unit != nil {
+		// A BEGIN that meets a bad connection may be retried, as nothing has run yet.
+		if _, err := unit.Join(ctx, loan, func() (bool, error) { return true, nil }); err != nil {
+			return err
+		}
+	}
+	h.loan, h.conn, h.unit = loan, conn, unit
+	return nil
 }
 
 // ResetSession keeps a failure for the operation that follows, as database/sql
 // would ignore it here.
 func (h *handle) ResetSession(ctx context.Context) error {
 	h.source.watchFront()
-	h.failure = h.borrow(ctx)
+	if h.failure = h.borrow(ctx); isBadConn(h.failure) {
+		return h.failure
+	}
 	return nil
 }
 
@@ -65,43 +76,61 @@ func (h *handle) IsValid() bool {
 // it has seen driver.ErrBadConn or a panic in Raw.
 func (h *handle) Close() error {
 	if h.conn != nil && !h.broken {
-		h.noteBadConn(driver.ErrBadConn)
+		h.broken = true
+		h.source.observe(context.Background(), h.loan, driver.ErrBadConn)
 	}
 	h.giveBack()
 	return nil
 }
 
-// noteBadConn destroys the connection, and puts the others in doubt.
-func (h *handle) noteBadConn(err error) {
-	h.broken = true
-	h.source.faults.Add(1)
-	h.loan.Report(err)
-}
-
 func (h *handle) giveBack() {
-	loan, conn, prepared := h.loan, h.conn, h.prepared
-	sound := !h.broken
-	*h = handle{source: h.source, prepared: prepared[:0]}
-	if conn == nil {
+	was := *h
+	*h = handle{source: h.source, prepared: h.prepared[:0]}
+	if was.conn == nil {
 		return
 	}
-	defer loan.Discard() // does nothing after Release
-	live := loan.StartWork() == nil
-	for _, s := range prepared {
-		if live {
-			conn.closed(s)
-			conn.statements.put(s.query, s.inner)
+	defer was.loan.Discard() // does nothing after Release
+	sound := !was.broken
+	// If the connection cannot be touched now, whoever closes it or ends its
+	// transaction closes these statements.
+	touchable := was.enter() == nil
+	if touchable {
+		defer was.leave()
+	}
+	for _, s := range was.prepared {
+		if touchable {
+			was.conn.closed(s)
+			was.conn.statements.put(s.query, s.inner)
 		}
 		s.inner = nil
 	}
-	clear(prepared)
-	if live && sound {
-		conn.used = true
-		conn.statements.trim(&h.source.queries)
-		if conn.isValid() {
-			loan.EndWork()
-			loan.Release()
+	clear(was.prepared)
+	switch {
+	case sound && was.unit != nil:
+		was.unit.Release(was.loan)
+	case sound && touchable && was.conn.endLoan(&h.source.queries):
+		was.loan.Release()
+	}
+}
+
+// enter claims the connection for one operation, until leave.
+func (h *handle) enter() error {
+	if h.unit != nil {
+		if err := h.unit.Enter(); err != nil {
+			return err
 		}
+	}
+	err := h.loan.StartWork()
+	if err != nil && h.unit != nil {
+		h.unit.Leave()
+	}
+	return err
+}
+
+func (h *handle) leave() {
+	h.loan.EndWork()
+	if h.unit != nil {
+		h.unit.Leave()
 	}
 }
 
@@ -110,18 +139,22 @@ func work[R any](ctx context.Context, h *handle, op func(*physical) (R, error)) 
 	if err := h.borrow(ctx); err != nil {
 		return result, err
 	}
-	if err := h.loan.StartWork(); err != nil {
+	if err := h.enter(); err != nil {
 		return result, err
 	}
-	defer h.loan.EndWork()
+	defer h.leave()
+	return watch(ctx, h, op)
+}
+
+// watch runs op, and notes whether that broke the connection.
+func watch[R any](ctx context.Context, h *handle, op func(*physical) (R, error)) (R, error) {
 	wasBroken := h.broken
 	h.broken = true // stays so if the driver panics
-	result, err = op(h.conn)
-	h.broken = wasBroken
-	if isBadConn(err) {
-		if h.broken = true; ctx.Err() == nil { // some drivers answer a cancel so
-			h.noteBadConn(err)
-		}
+	result, err := op(h.conn)
+	h.broken = wasBroken || isBadConn(err)
+	h.source.observe(ctx, h.loan, err)
+	if h.unit != nil {
+		err = withoutRetry(err) // no other connection is in this transaction
 	}
 	return result, err
 }
@@ -150,23 +183,30 @@ func (h *handle) QueryContext(ctx context.Context, query string, args []driver.N
 	return h.query(ctx, func(c *physical) (driver.Rows, error) { return queryDirect(ctx, c.conn, query, args) })
 }
 
-func (h *handle) query(ctx context.Context, op func(*physical) (driver.Rows, error)) (rows driver.Rows, err error) {
+// query is work for an operation whose rows keep a shared connection busy.
+func (h *handle) query(ctx context.Context, op func(*physical) (driver.Rows, error)) (driver.Rows, error) {
+	if err := h.borrow(ctx); err != nil {
+		return nil, err
+	}
+	if err := h.enter(); err != nil {
+		return nil, err
+	}
 	returned := false
 	defer func() {
 		if !returned {
+			h.leave()
 			h.giveBack() // database/sql never releases after a panic in a query
 			h.failure = errPanicked
 		}
 	}()
-	rows, err = work(ctx, h, func(c *physical) (driver.Rows, error) {
-		rows, err := op(c)
-		if err == nil && h.source.options.ThinkTimeout > 0 {
-			rows = watchRows(ctx, h, rows)
-		}
-		return rows, err
-	})
+	rows, err := watch(ctx, h, op)
 	returned = true
-	return rows, err
+	if err != nil || h.unit == nil && h.source.options.ThinkTimeout <= 0 {
+		h.leave()
+		return rows, err
+	}
+	defer h.loan.EndWork()
+	return watchRows(h, rows), nil
 }
 
 var errPanicked = errors.New("nestsql: the connection was closed after a panic")

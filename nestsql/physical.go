@@ -56,7 +56,10 @@ func (c *physical) reset(ctx context.Context) error {
 	return nil
 }
 
-func (c *physical) isValid() bool {
+// endLoan reports whether the connection may go back to the pool.
+func (c *physical) endLoan(qs *queries) bool {
+	c.used = true
+	c.statements.trim(qs)
 	validator, ok := c.conn.(driver.Validator)
 	return !ok || validator.IsValid()
 }
@@ -83,11 +86,16 @@ func (c *physical) closed(wrapper any) {
 	c.open = slices.DeleteFunc(c.open, func(r resource) bool { return r.wrapper == wrapper })
 }
 
+func (c *physical) closeOpen() {
+	for _, r := range slices.Backward(c.open) {
+		_ = r.inner.Close() // whoever opened it is gone
+	}
+	c.open = nil
+}
+
 // close leaves nothing open, since SQLite would keep its locks for it.
 func (c *physical) close() error {
-	for _, r := range slices.Backward(c.open) {
-		_ = r.inner.Close() // the connection goes next
-	}
+	c.closeOpen()
 	c.statements.closeAll()
 	return c.conn.Close()
 }

@@ -2,30 +2,51 @@ package nestsql
 
 import (
 	"bytes"
-	"context"
 	"database/sql/driver"
+	"errors"
 	"io"
 	"reflect"
+	"sync"
 )
 
-// watchedRows tell the handle of each call. Rows are wrapped only where that is
-// needed, since a wrapper hides interfaces that later Go releases add.
+// watchedRows count each call as work, and free a shared connection when they
+// close. Rows are wrapped only where that is needed, since a wrapper hides interfaces that later Go releases add.
 type watchedRows struct {
-	ctx     context.Context
-	handle  *handle
-	inner   driver.Rows
+	handle *handle
+	inner  driver.Rows
+
+	mu      sync.Mutex // Transact may close them while database/sql calls them
+	closed  bool
 	columns []string
 }
 
-func watchRows(ctx context.Context, h *handle, inner driver.Rows) *watchedRows {
-	r := &watchedRows{ctx: ctx, handle: h, inner: inner}
-	r.Columns()
+var errRowsClosed = errors.New("nestsql: the rows were closed because their transaction ended")
+
+func watchRows(h *handle, inner driver.Rows) *watchedRows {
+	r := &watchedRows{handle: h, inner: inner, columns: inner.Columns()}
 	h.conn.opened(r, inner)
+	if unit := h.unit; unit != nil {
+		unit.LeaveOpen(func() { unit.Fail(r.Close()) })
+	}
 	return r
 }
 
 func (r *watchedRows) do(op func() error) error {
-	return r.handle.do(r.ctx, func(*physical) error { return op() })
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.closed {
+		return errRowsClosed
+	}
+	return r.doLocked(op)
+}
+
+func (r *watchedRows) doLocked(op func() error) error {
+	h := r.handle
+	if err := h.loan.StartWork(); err != nil {
+		return err
+	}
+	defer h.loan.EndWork()
+	return op()
 }
 
 // ask calls f if the driver's rows are an I, and the connection is still there.
@@ -49,7 +70,16 @@ func (r *watchedRows) Next(dest []driver.Value) error {
 }
 
 func (r *watchedRows) Close() error {
-	return r.do(func() error {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.closed {
+		return nil
+	}
+	r.closed = true
+	if r.handle.unit != nil {
+		defer r.handle.unit.Leave()
+	}
+	return r.doLocked(func() error {
 		r.handle.conn.closed(r)
 		return r.inner.Close()
 	})

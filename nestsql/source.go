@@ -18,13 +18,14 @@ import (
 // are handles, which cost nothing to keep because they hold a connection only
 // while they are in use.
 type source struct {
-	connector driver.Connector
-	pool      *nestpool.Pool[*physical]
-	front     *sql.DB
-	queries   queries
-	options   nestpool.Options
-	faults    atomic.Int64 // counts driver.ErrBadConn
-	warned    atomic.Bool
+	connector    driver.Connector
+	pool         *nestpool.Pool[*physical]
+	front        *sql.DB
+	transactions *manager
+	queries      queries
+	options      nestpool.Options
+	faults       atomic.Int64 // counts driver.ErrBadConn
+	warned       atomic.Bool
 }
 
 // spareHandles is how many idle handles the front DB may keep.
@@ -32,17 +33,21 @@ const spareHandles = 256
 
 func newSource(c driver.Connector, o nestpool.Options) (*source, error) {
 	s := &source{connector: c, options: o}
-	var err error
-	s.pool, err = nestpool.New(nestpool.Driver[*physical]{
+	d := nestpool.Driver[*physical]{
 		Connect:    s.dial,
 		Ping:       func(ctx context.Context, c *physical) error { return c.check(ctx, s.faults.Load()) },
 		BeforeLend: func(ctx context.Context, c *physical) error { return c.reset(ctx) },
 		IsFatal:    isBadConn,
 		Close:      func(_ context.Context, c *physical) error { return c.close() },
-	}, o)
-	if err != nil {
+	}
+	if r, ok := c.(Retagger); ok {
+		d.Retag = func(ctx context.Context, c *physical, from, to string) error { return r.Retag(ctx, c.conn, from, to) }
+	}
+	var err error
+	if s.pool, err = nestpool.New(d, o); err != nil {
 		return nil, err
 	}
+	s.transactions = s.newManager()
 	s.front = sql.OpenDB(s)
 	return s, nil
 }
@@ -63,6 +68,14 @@ func (s *source) Connect(ctx context.Context) (driver.Conn, error) {
 		return nil, err
 	}
 	return h, nil
+}
+
+// observe puts the other connections in doubt if err says that loan's is bad.
+func (s *source) observe(ctx context.Context, loan nestpool.Conn[*physical], err error) {
+	if isBadConn(err) && ctx.Err() == nil { // some drivers answer a cancel so
+		s.faults.Add(1)
+		loan.Report(err)
+	}
 }
 
 // watchFront warns, once, of the one setting of the front DB that does harm.

@@ -10,6 +10,12 @@ func (h *handle) Begin() (driver.Tx, error) {
 }
 
 func (h *handle) BeginTx(ctx context.Context, options driver.TxOptions) (driver.Tx, error) {
+	if err := h.borrow(ctx); err != nil {
+		return nil, err
+	}
+	if h.unit != nil {
+		return h.beginSavepoint(ctx, options)
+	}
 	return work(ctx, h, func(c *physical) (driver.Tx, error) {
 		inner, err := begin(ctx, c.conn, options)
 		if err != nil {

@@ -1,0 +1,311 @@
+// Package transact runs a database transaction over a nestpool unit of work. It
+// is the part of Transact that the adapters have in common.
+package transact
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/nestpool/nestpool"
+)
+
+// ErrRollbackOnly is re-exported by each adapter.
+var ErrRollbackOnly = errors.New("nestpool: the transaction was rolled back because an inner one failed")
+
+var (
+	errEnded         = fmt.Errorf("%w: the transaction has ended", nestpool.ErrCannotShare)
+	errOtherOptions  = fmt.Errorf("%w: the transaction has another isolation level or access mode", nestpool.ErrCannotShare)
+	errDidNotReturn  = errors.New("it panicked")
+	errOpenSavepoint = errors.New("it was neither committed nor rolled back")
+)
+
+const rollbackTimeout = 15 * time.Second
+
+// A Manager runs the transactions of one pool of T. X is the driver's
+// transaction, and O its options.
+type Manager[T, X any, O comparable] struct {
+	Pool *nestpool.Pool[T]
+
+	// Begin sends BEGIN. Its context lasts as long as the transaction.
+	Begin func(context.Context, nestpool.Conn[T], O) (X, error)
+	// End commits or rolls back, and says whether the connection is still sound.
+	End func(ctx context.Context, conn nestpool.Conn[T], tx X, commit bool) (sound bool, err error)
+	// Abort, if set, cuts off a connection that another goroutine is using.
+	Abort func(T)
+}
+
+// A Transaction is the state of the outermost Run.
+type Transaction[T, X any, O comparable] struct {
+	manager *Manager[T, X, O]
+	unit    *nestpool.Unit
+	options O
+
+	mu         sync.Mutex
+	ended      bool
+	busy       bool
+	closeOpen  func() // ends the statement that has left it busy, if that can be done
+	failure    error
+	savepoints int // open
+	lastName   int
+	handles    []nestpool.Conn[T]
+
+	begun  bool
+	conn   T
+	tx     X
+	life   context.Context // that of Begin
+	cancel context.CancelFunc
+}
+
+// Of returns the transaction that a request with ctx belongs to, or nil.
+func (m *Manager[T, X, O]) Of(ctx context.Context) *Transaction[T, X, O] {
+	if m.Pool.UnitOf(ctx) == nil {
+		return nil
+	}
+	return ctx.Value(m).(*Transaction[T, X, O]) // only Run makes this pool's units
+}
+
+// Run calls fn in a new transaction, or in the one that ctx belongs to.
+func (m *Manager[T, X, O]) Run(ctx context.Context, options O, fn func(context.Context) error) (err error) {
+	if err := ctx.Err(); err != nil {
+		return err
+	}
+	outcome := errDidNotReturn
+	t := m.Of(ctx)
+	if t != nil {
+		if err := t.Admits(options); err != nil {
+			return err
+		}
+		defer func() { t.Fail(outcome) }()
+	} else {
+		t = &Transaction[T, X, O]{manager: m, options: options}
+		ctx, t.unit = m.Pool.BeginUnit(nestpool.WithSharing(context.WithValue(ctx, m, t), nestpool.Shareable))
+		defer func() { err = t.end(ctx, outcome) }()
+	}
+	if outcome = fn(ctx); outcome == nil {
+		outcome = ctx.Err()
+	}
+	return outcome
+}
+
+// Admits checks the options of an inner transaction. Zero options fit any.
+func (t *Transaction[T, X, O]) Admits(options O) error {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	var zero O
+	switch {
+	case t.ended:
+		return errEnded
+	case options != zero && options != t.options:
+		return errOtherOptions
+	}
+	return nil
+}
+
+// Fail keeps the transaction from committing, unless err is nil.
+func (t *Transaction[T, X, O]) Fail(err error) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if t.failure == nil {
+		t.failure = err
+	}
+}
+
+// Join takes a handle on the unit's connection, and sends BEGIN if it is the
+// first. Before that, vet may refuse the connection. With an error, or if it is
+// refused, the handle is released, and a transaction that has not begun is free
+// to take another connection.
+func (t *Transaction[T, X, O]) Join(ctx context.Context, handle nestpool.Conn[T], vet func() (bool, error)) (ok bool, err error) {
+	t.mu.Lock()
+	begun := t.begun
+	switch {
+	case t.ended:
+		err = errEnded
+	case t.busy:
+		err = nestpool.ErrBusy
+	default:
+		t.handles, t.busy = append(t.handles, handle), !begun
+	}
+	t.mu.Unlock()
+	if err != nil {
+		handle.Release()
+		return false, err
+	}
+	if begun {
+		return true, nil
+	}
+	defer func() {
+		if !ok {
+			t.unit.Discard()
+			t.Release(handle)
+		}
+		t.Leave()
+	}()
+	if keep, err := vet(); !keep || err != nil {
+		return false, err
+	}
+	err = t.begin(ctx, handle)
+	return err == nil, err
+}
+
+func (t *Transaction[T, X, O]) begin(ctx context.Context, handle nestpool.Conn[T]) error {
+	if err := handle.StartWork(); err != nil {
+		return err
+	}
+	defer handle.EndWork()
+	// Some drivers tie the transaction to this context, so the first statement's
+	// deadline may apply to BEGIN and no further.
+	life, cancel := context.WithCancel(context.WithoutCancel(ctx))
+	stop := context.AfterFunc(ctx, cancel)
+	tx, err := t.manager.Begin(life, handle, t.options)
+	if !stop() || err != nil {
+		cancel()
+		return cmp.Or(ctx.Err(), err)
+	}
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if t.ended {
+		cancel()
+		return errEnded
+	}
+	t.begun, t.conn, t.tx, t.life, t.cancel = true, handle.Value(), tx, life, cancel
+	return nil
+}
+
+// Tx returns the driver's transaction, to a caller that has joined.
+func (t *Transaction[T, X, O]) Tx() X { return t.tx }
+
+// Release gives back a handle that has joined.
+func (t *Transaction[T, X, O]) Release(handle nestpool.Conn[T]) {
+	t.mu.Lock()
+	t.handles = slices.DeleteFunc(t.handles, func(h nestpool.Conn[T]) bool { return h == handle })
+	t.mu.Unlock()
+	handle.Release()
+}
+
+// Enter claims the connection for one statement, until Leave. It never waits.
+func (t *Transaction[T, X, O]) Enter() error {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	switch {
+	case t.ended:
+		return errEnded
+	case t.busy:
+		return nestpool.ErrBusy
+	}
+	t.busy = true
+	return nil
+}
+
+// LeaveOpen says that the statement's results have gone to the caller. If they
+// are still open at the end, closeOpen is called, and may close them and Leave.
+func (t *Transaction[T, X, O]) LeaveOpen(closeOpen func()) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.closeOpen = closeOpen
+}
+
+// Leave ends what Enter began.
+func (t *Transaction[T, X, O]) Leave() {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.busy, t.closeOpen = false, nil
+}
+
+// OpenSavepoint counts an inner transaction, and returns a number for it.
+func (t *Transaction[T, X, O]) OpenSavepoint() int {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.savepoints++
+	t.lastName++
+	return t.lastName
+}
+
+// CloseSavepoint ends an inner transaction. If that failed, nobody knows what
+// would be committed.
+func (t *Transaction[T, X, O]) CloseSavepoint(err error) {
+	t.Fail(err)
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.savepoints--
+}
+
+// end commits if outcome is nil and nothing inside failed, and otherwise rolls back.
+func (t *Transaction[T, X, O]) end(ctx context.Context, outcome error) error {
+	defer t.unit.End()
+	busy := t.shutOut()
+	t.mu.Lock()
+	begun, failure := t.begun, t.failure
+	if failure == nil && t.savepoints > 0 {
+		failure = errOpenSavepoint
+	}
+	t.mu.Unlock()
+	if outcome == nil && failure != nil {
+		outcome = fmt.Errorf("%w: %w", ErrRollbackOnly, failure)
+	}
+	if begun {
+		defer t.cancel()
+	}
+	if busy {
+		// Closing the connection is the only rollback that cannot race with its user.
+		t.unit.Discard()
+		if begun && t.manager.Abort != nil {
+			t.manager.Abort(t.conn)
+		}
+		return cmp.Or(outcome, fmt.Errorf("cannot commit: %w", nestpool.ErrBusy))
+	}
+	if !begun {
+		return outcome
+	}
+	if outcome == nil {
+		defer context.AfterFunc(ctx, t.cancel)()
+	} else {
+		defer time.AfterFunc(rollbackTimeout, t.cancel).Stop()
+	}
+	return cmp.Or(outcome, t.finish(outcome == nil))
+}
+
+// shutOut refuses further statements and takes back every handle, unless a
+// statement is running.
+func (t *Transaction[T, X, O]) shutOut() (busy bool) {
+	t.mu.Lock()
+	t.ended = true
+	closeOpen := t.closeOpen
+	t.mu.Unlock()
+	if closeOpen != nil {
+		closeOpen()
+	}
+	t.mu.Lock()
+	busy, handles := t.busy, slices.Clone(t.handles)
+	t.mu.Unlock()
+	if !busy {
+		for _, h := range handles {
+			h.Release()
+		}
+	}
+	return busy
+}
+
+func (t *Transaction[T, X, O]) finish(commit bool) (err error) {
+	sound := false
+	defer func() {
+		if !sound {
+			t.unit.Discard()
+		}
+	}()
+	handle, err := t.manager.Pool.Acquire(context.WithoutCancel(t.life))
+	if err != nil {
+		return err
+	}
+	defer handle.Release()
+	if err := handle.StartWork(); err != nil {
+		return err
+	}
+	defer handle.EndWork()
+	sound, err = t.manager.End(t.life, handle, t.tx, commit)
+	return err
+}

@@ -1,0 +1,156 @@
+package nestpool
+
+import (
+	"errors"
+	"time"
+)
+
+// A request is an acquire that could not be served at once. It waits for a
+// permit, then for a connection. The engine's lock guards it until it is finished.
+type request struct {
+	claim
+	class   *class
+	since   time.Duration
+	arrival uint64
+	waited  bool
+	tooDeep bool // it has been counted as such
+
+	waiting link[*request] // in engine.queued, then engine.admitted
+	inLine  link[*request] // in party.members, then class.needy
+	party   *party         // set while it waits for a permit
+	seat    seat           // set once it has one
+	passed  int            // deeper requests that went ahead of it in class.needy
+	pending *conn          // being dialled or checked on its behalf
+
+	finished  bool
+	loan      loan
+	err       error
+	ready     chan struct{}
+	nextWoken *request
+}
+
+// errLeft finishes a request whose context has ended. It never reaches the caller.
+var errLeft = errors.New("nestpool: the requester left")
+
+func (p *engine) newRequestLocked(c *claim, k *class) *request {
+	r := p.requests.Get().(*request)
+	r.claim, r.class, r.since = *c, k, p.clock.now
+	return r
+}
+
+// waitAndUnlock blocks until r is finished, and recycles it.
+func (p *engine) waitAndUnlock(r *request) (loan, error) {
+	p.settleLocked()
+	if !r.finished {
+		r.waited = true
+		p.counters.Waits++
+	}
+	p.unlock()
+
+	if r.done == nil {
+		<-r.ready
+	} else {
+		select {
+		case <-r.ready:
+		case <-r.done:
+			p.leave(r)
+			<-r.ready
+		}
+	}
+	l, err := r.loan, r.err
+	if err == nil && isDone(r.done) {
+		p.passOn(l)
+		err = errLeft
+	}
+	if errors.Is(err, errLeft) {
+		l, err = loan{}, p.contextError(r)
+	}
+	*r = request{ready: r.ready}
+	p.requests.Put(r)
+	return l, err
+}
+
+func (p *engine) leave(r *request) {
+	p.lock()
+	if !r.finished {
+		p.failLocked(r, errLeft)
+		p.settleLocked()
+	}
+	p.unlock()
+}
+
+// passOn returns a connection that was granted as its requester left.
+func (p *engine) passOn(l loan) {
+	p.lock()
+	if l.isLive() {
+		p.counters.Acquires--
+		l.conn.uses--
+		p.endLoanLocked(l.conn, ReasonReleased)
+	}
+	p.unlock()
+}
+
+// admitLocked grants permits to waiting requests for as long as the gate allows.
+func (p *engine) admitLocked() {
+	for p.gate.queued > 0 {
+		r := p.gate.next()
+		if r == nil {
+			return
+		}
+		if level := levelOf(r.party.lineage); p.gate.refuses(level) {
+			p.failLocked(r, p.tooDeepErrorLocked(level))
+			continue
+		}
+		if isDone(r.done) {
+			p.failLocked(r, errLeft)
+			continue
+		}
+		p.queued.remove(&r.waiting)
+		r.seat = p.gate.admit(r)
+		p.admitted.pushBack(&r.waiting, r)
+		p.noteDepthLocked(r, int(r.seat.level))
+		p.seekLocked(r)
+	}
+}
+
+// serveRequestLocked finishes an admitted request with c.
+func (p *engine) serveRequestLocked(r *request, c *conn) {
+	p.unseekLocked(r)
+	p.admitted.remove(&r.waiting)
+	r.loan = p.lendLocked(c, r.seat, &r.claim, r.since)
+	p.finishLocked(r)
+}
+
+// failLocked finishes r with err, whatever it is waiting for.
+func (p *engine) failLocked(r *request, err error) {
+	if r.party != nil {
+		r.seat.level = int32(levelOf(r.party.lineage))
+		p.queued.remove(&r.waiting)
+		p.gate.dequeue(r)
+	} else {
+		p.unseekLocked(r)
+		p.admitted.remove(&r.waiting)
+		p.gate.giveBack(r.seat)
+	}
+	if r.waited {
+		p.counters.FailedWaits++
+		p.counters.FailedWaitTime += p.clock.now - r.since
+	}
+	r.err = err
+	p.finishLocked(r)
+}
+
+func (p *engine) finishLocked(r *request) {
+	p.counters.WaitTime += p.clock.now - r.since
+	p.unrefLocked(r.class)
+	r.finished = true
+	r.nextWoken, p.woken = p.woken, r
+}
+
+// level is the level at which r waits, or last waited.
+func (r *request) level() int {
+	if r.party != nil {
+		return levelOf(r.party.lineage)
+	}
+	return int(r.seat.level)
+}

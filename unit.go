@@ -1,0 +1,219 @@
+package nestpool
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"sync"
+	"sync/atomic"
+
+	"github.com/nestpool/nestpool/internal/goroutine"
+)
+
+// Sharing says whether a request inside a unit of work uses the unit's
+// connection. Zero leaves the choice to the pool.
+type Sharing int
+
+const (
+	// Shareable requests get a handle on the unit's connection, or an error.
+	Shareable Sharing = iota + 1
+	// Unshareable requests get a connection of their own.
+	Unshareable
+)
+
+// WithSharing returns a context whose requests ask for s, in place of Options.Sharing.
+func WithSharing(ctx context.Context, s Sharing) context.Context {
+	c := derive(ctx)
+	c.sharing = s
+	return c
+}
+
+// Suspend returns a context that is outside every unit of work, and has the same
+// owner. Its requests get connections of their own, as nested requests.
+func Suspend(ctx context.Context) context.Context {
+	c := derive(ctx)
+	c.unit = nil
+	return c
+}
+
+// A Unit is a unit of work: the requests made with its context share one
+// connection. It takes none until the first request, whose class, tag and demand
+// for a clean connection the others must match. Handles may overlap on one
+// goroutine; a request from another gets [ErrBusy] meanwhile.
+type Unit struct {
+	pool  *engine
+	outer *Unit  // the one that was in the context before, of any pool
+	token *token // with maker, whom its connection counts against
+	maker int64
+
+	mu        sync.Mutex
+	ended     bool
+	enlisting bool
+	current   *enlistment
+}
+
+// An enlistment is a unit's loan. Unit.mu guards it.
+type enlistment struct {
+	unit    *Unit
+	loan    loan
+	want    want
+	handles int
+	user    int64 // the goroutine that has them
+	lost    bool  // the connection must be destroyed
+}
+
+// A share is one handle on an enlistment.
+type share struct {
+	*enlistment
+	ended atomic.Bool
+}
+
+func (p *engine) beginUnit(ctx context.Context) (context.Context, *Unit) {
+	c := withToken(ctx, false)
+	u := &Unit{pool: p, outer: c.unit, token: c.token.holder(), maker: p.gate.owners.asker(&c.scope)}
+	c.unit = u
+	return c, u
+}
+
+// End ends the unit, and does not block. Its connection goes back once the last
+// handle has been released, and further requests get [ErrCannotShare].
+func (u *Unit) End() { u.drop(func() { u.ended = true }) }
+
+// Discard gives up the unit's connection, to be closed once the last handle has
+// been released. Unless the unit has ended, its next request takes a new one.
+func (u *Unit) Discard() {
+	u.drop(func() {
+		if u.current != nil {
+			u.current.lost = true
+		}
+	})
+}
+
+func (u *Unit) drop(mark func()) {
+	u.mu.Lock()
+	mark()
+	e := u.current
+	u.current = nil
+	isLast := e != nil && e.handles == 0
+	u.mu.Unlock()
+	if isLast {
+		e.giveBack()
+	}
+}
+
+func (e *enlistment) giveBack() {
+	if e.lost {
+		e.loan.end(ReasonDiscarded)
+	} else {
+		e.loan.end(ReasonReleased)
+	}
+}
+
+func (s *share) end(why Reason) {
+	if s.ended.Swap(true) {
+		return
+	}
+	u := s.unit
+	u.mu.Lock()
+	s.handles--
+	s.lost = s.lost || why != ReasonReleased
+	isLast := s.handles == 0 && u.current != s.enlistment
+	u.mu.Unlock()
+	if isLast {
+		s.giveBack()
+	}
+}
+
+// unitFor returns the unit that a request belongs to, or nil if it gets a
+// connection of its own.
+func (p *engine) unitFor(s *scope) *Unit {
+	u := s.unit
+	for u != nil && u.pool != p {
+		u = u.outer
+	}
+	if u == nil {
+		return nil
+	}
+	switch force := p.options.ForceSharing; {
+	case force == Unshareable && s.sharing != Unshareable:
+		return u // to be refused, rather than leave the unit unawares
+	case cmp.Or(force, s.sharing, p.options.Sharing) == Unshareable:
+		return nil
+	}
+	return u
+}
+
+func cannotShare(why string) error { return fmt.Errorf("%w: %s", ErrCannotShare, why) }
+
+func (u *Unit) acquire(c claim) (loan, error) {
+	if u.pool.options.ForceSharing == Unshareable {
+		return loan{}, cannotShare("Options.ForceSharing forbids it")
+	}
+	if isDone(c.done) {
+		return loan{}, u.pool.cancelled(c.ctx)
+	}
+	user := goroutine.ID()
+	l, err := u.join(c.scope.want, user)
+	if err != nil {
+		return loan{}, err
+	}
+	if l.conn == nil {
+		return u.enlist(c, user)
+	}
+	u.pool.change(func() {
+		if l.isLive() {
+			u.pool.counters.Shares++
+			u.pool.moveLocked(l.conn, InUse, ReasonShared)
+		}
+	})
+	return l, nil
+}
+
+// join returns a further handle, or no loan and no error if the caller is to enlist.
+func (u *Unit) join(w want, user int64) (loan, error) {
+	u.mu.Lock()
+	defer u.mu.Unlock()
+	switch e := u.current; {
+	case u.ended:
+		return loan{}, cannotShare("the unit of work has ended")
+	case u.enlisting || e != nil && e.handles > 0 && e.user != user:
+		return loan{}, ErrBusy
+	case e == nil:
+		u.enlisting = true
+		return loan{}, nil
+	case e.loan.wasReclaimed():
+		return loan{}, ErrReclaimed
+	case e.lost:
+		return loan{}, cannotShare("the unit's connection was discarded")
+	case w.class != e.want.class || w.clean && !e.want.clean || w.tag != e.want.tag && w.tag != e.loan.tag():
+		return loan{}, cannotShare("the unit's connection has another class or tag, or is not clean")
+	default:
+		return e.newHandleLocked(user), nil
+	}
+}
+
+func (u *Unit) enlist(c claim, user int64) (handle loan, err error) {
+	var own loan
+	defer func() { // deferred, since a driver's hook may panic
+		u.mu.Lock()
+		u.enlisting = false
+		if own.conn != nil && !u.ended {
+			u.current = &enlistment{unit: u, loan: own, want: c.scope.want}
+			handle = u.current.newHandleLocked(user)
+		}
+		u.mu.Unlock()
+		if own.conn != nil && handle.conn == nil {
+			own.end(ReasonReleased)
+			err = cannotShare("the unit of work has ended")
+		}
+	}()
+	c.unit = u
+	own, err = u.pool.acquireOwn(&c)
+	return loan{}, err
+}
+
+func (e *enlistment) newHandleLocked(user int64) loan {
+	e.handles++
+	e.user = user
+	return loan{e.loan.conn, e.loan.number, &share{enlistment: e}}
+}
