@@ -46,6 +46,7 @@ func (m *poolMachine) actions() map[string]func(*rapid.T) {
 		"pass time":   m.passTime,
 		"purge":       func(*rapid.T) { m.pool.Purge() },
 		"fatal error": func(t *rapid.T) { m.pick(t, (*modelCall).holds).conn.Report(errBroken) },
+		"unit":        m.unit,
 		"resize":      m.resize,
 		"close pool":  m.close,
 	}
@@ -82,6 +83,7 @@ func newPoolMachine(t *rapid.T) *poolMachine {
 	}
 	if rapid.Bool().Draw(t, "slow and faulty") {
 		m.exact = false
+		o.ClassDefaults.Max = rapid.IntRange(0, 2).Draw(t, "class maximum")
 		o.MinIdle = rapid.IntRange(0, 1).Draw(t, "idle floor")
 		o.KeepAlive = rapid.SampledFrom([]time.Duration{0, 5 * time.Minute}).Draw(t, "keep alive")
 		hook := func(ctx context.Context, id int) error {
@@ -183,6 +185,28 @@ func (m *poolMachine) resize(t *rapid.T) {
 	}
 	require.Equal(t, m.closed, m.pool.Resize(drawSizes(t)) != nil)
 	m.cap = max(m.cap, m.pool.Stats().Cap)
+}
+
+// unit uses a unit of work twice, and keeps its last handle as an ordinary hold.
+func (m *poolMachine) unit(t *rapid.T) {
+	if m.exact {
+		t.Skip("the model has no units")
+	}
+	ctx, c := m.newCall(t)
+	c.attempt = &attempt{done: make(chan struct{})}
+	go func() {
+		defer close(c.done)
+		ctx, unit := m.pool.BeginUnit(ctx)
+		defer unit.End()
+		var first Conn[*fakeConn]
+		if first, c.err = m.pool.Acquire(ctx); c.err == nil {
+			if c.conn, c.err = m.pool.Acquire(ctx); c.err != nil {
+				c.conn, c.err = first, nil // cancelled in between
+			} else {
+				first.Release()
+			}
+		}
+	}()
 }
 
 func drawSizes(t *rapid.T) (primary int, reserved []int) {

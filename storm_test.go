@@ -62,6 +62,7 @@ func (s *storm) driver() Driver[*fakeConn] {
 	s.server.onPing, s.server.onClose = s.misbehave, s.misbehave
 	d := s.server.driver()
 	d.BeforeLend, d.AfterRelease = s.misbehave, s.misbehave
+	d.Retag = func(ctx context.Context, c *fakeConn, _, _ string) error { return s.misbehave(ctx, c) }
 	return d
 }
 
@@ -79,11 +80,20 @@ func (s *storm) job(ctx context.Context, depth int) {
 		defer cancel()
 	}
 	ctx = WithClass(ctx, []string{"", "", "", "a", "b"}[s.roll(5)])
+	ctx = WithTag(ctx, []string{"", "", "", "x"}[s.roll(4)])
+	if s.roll(50) == 0 {
+		ctx = WithClean(ctx)
+	}
 	var err error
-	if s.roll(2) == 0 {
+	switch s.roll(3) {
+	case 0:
 		err = s.pool.Do(ctx, func(ctx context.Context, c *fakeConn) error { return s.use(ctx, c, depth) })
-	} else {
+	case 1:
 		err = s.borrow(ctx, depth)
+	default:
+		inUnit, unit := s.pool.BeginUnit(ctx)
+		defer unit.End()
+		err = errors.Join(s.borrow(inUnit, depth), s.borrow(inUnit, 1))
 	}
 	assert.NotErrorIs(s.t, err, ErrTooDeep)
 	assert.True(s.t, !errors.Is(err, ErrTimeout) || ctx.Err() != nil, "hung: %v", err)
@@ -122,7 +132,7 @@ func (s *storm) use(ctx context.Context, c *fakeConn, depth int) error {
 	}()
 	time.Sleep(s.moment())
 	if depth > 1 {
-		s.job(ctx, depth-1)
+		s.job(Suspend(ctx), depth-1)
 	}
 	switch s.roll(200) {
 	case 0:
@@ -152,6 +162,7 @@ func TestStorm(t *testing.T) {
 			s := &storm{t: t, random: rand.New(rand.NewPCG(*stormSeed, uint64(tracking)))}
 			s.pool = newPool(t, s.driver(), Options{
 				Primary: 4, Tracking: tracking, Strict: true, MinIdle: 1, MaxUses: 50, OnTransition: j.record,
+				ClassDefaults:  ClassOptions{Max: 2},
 				Purge:          map[Tracking]PurgePolicy{ByGoroutine: PurgeCheckAll}[tracking],
 				AcquireTimeout: time.Minute, AgeTimeout: 3 * time.Second, UnusedTimeout: 300 * time.Millisecond,
 				StaleTimeout: 10 * time.Millisecond, ThinkTimeout: 500 * time.Millisecond, KeepAlive: 50 * time.Millisecond,
