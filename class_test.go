@@ -105,3 +105,21 @@ func TestBadClassAndSharingOptionsNameTheirField(t *testing.T) {
 		assert.ErrorContains(t, err, field)
 	}
 }
+
+func TestAFullClassDoesNotUseUpMaxWaitingForOthers(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		p := plainPool(t, Options{Primary: 2, Reserved: []int{}, MaxWaiting: 2, ClassDefaults: ClassOptions{Max: 1}})
+		ctx, cancel := context.WithCancel(t.Context())
+		defer synctest.Wait()
+		defer cancel()
+		for _, class := range []string{"noisy", "other"} {
+			defer startAcquire(WithClass(ctx, class), p).conn.Release()
+		}
+		startAcquire(WithClass(ctx, "noisy"), p)
+		startAcquire(WithClass(ctx, "noisy"), p)
+		quiet := startAcquire(WithClass(ctx, "quiet"), p)
+		cancel()
+		_, err := quiet.result()
+		assert.NotErrorIs(t, err, ErrQueueFull)
+	})
+}

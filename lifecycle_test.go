@@ -65,7 +65,7 @@ func TestEveryTransitionInTheTableOccursAndNoOther(t *testing.T) {
 		{Options{}, func(t *testing.T, p pool) { defer mustAcquire(ctx, t, p).Release(); pass(2 * time.Hour) }},
 		{Options{}, func(t *testing.T, p pool) { fill(ctx, t, p, 1); pass(time.Minute); fill(ctx, t, p, 1) }},
 		{Options{}, func(t *testing.T, p pool) { p.SetMaxIdle(1); fill(ctx, t, p, 2); synctest.Wait() }},
-		{Options{}, func(t *testing.T, p pool) { ctx, unit := p.BeginUnit(ctx); fill(ctx, t, p, 2); unit.End() }},
+		{Options{}, func(t *testing.T, p pool) { ctx, unit := p.BeginUnit(ctx, 0); fill(ctx, t, p, 2); unit.End() }},
 		{Options{MaxUses: 1}, func(t *testing.T, p pool) { fill(ctx, t, p, 1) }},
 		{Options{}, func(t *testing.T, p pool) { mustAcquire(ctx, t, p).Discard(); mustAcquire(ctx, t, p).Hijack() }},
 		{Options{}, func(t *testing.T, p pool) { fill(WithClass(ctx, "refused"), t, p, 1); synctest.Wait() }},

@@ -112,6 +112,9 @@ func (g *gate) requeue(pt *party) {
 	q := &g.tooDeep
 	if level := levelOf(pt.lineage); !g.isTooDeep(level) {
 		q = &g.queues[level]
+		if level == 0 && pt.quota.isFull() {
+			q = &pt.quota.parked
+		}
 	}
 	switch {
 	case pt.queue == nil:

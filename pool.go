@@ -43,8 +43,9 @@ func (p *Pool[T]) TryAcquire(ctx context.Context) (Conn[T], error) {
 // BeginUnit starts a unit of work on this pool, which the caller must end. It
 // takes no connection yet. The context that it returns has a child owner, against
 // which the unit's connection counts, whichever goroutine first uses it.
-func (p *Pool[T]) BeginUnit(ctx context.Context) (context.Context, *Unit) {
-	return p.engine.beginUnit(ctx)
+// sharing is the default for its requests; zero leaves that to ctx and the pool.
+func (p *Pool[T]) BeginUnit(ctx context.Context, sharing Sharing) (context.Context, *Unit) {
+	return p.engine.beginUnit(ctx, sharing)
 }
 
 // UnitOf returns the unit that a request with ctx would belong to, or nil if it

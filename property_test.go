@@ -196,7 +196,7 @@ func (m *poolMachine) unit(t *rapid.T) {
 	c.attempt = &attempt{done: make(chan struct{})}
 	go func() {
 		defer close(c.done)
-		ctx, unit := m.pool.BeginUnit(ctx)
+		ctx, unit := m.pool.BeginUnit(ctx, 0)
 		defer unit.End()
 		var first Conn[*fakeConn]
 		if first, c.err = m.pool.Acquire(ctx); c.err == nil {

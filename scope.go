@@ -11,9 +11,10 @@ type scope struct {
 	token     *token
 	ownerless bool // not even the goroutine is the owner
 	want
-	unit    *Unit // the innermost
-	sharing Sharing
-	hookOf  []*engine // the pools whose driver received the context
+	unit      *Unit // the innermost
+	sharingIn *Unit // the innermost when sharing was chosen
+	sharing   Sharing
+	hookOf    []*engine // the pools whose driver received the context
 }
 
 type scopeKey struct{}

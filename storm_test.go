@@ -91,7 +91,7 @@ func (s *storm) job(ctx context.Context, depth int) {
 	case 1:
 		err = s.borrow(ctx, depth)
 	default:
-		inUnit, unit := s.pool.BeginUnit(ctx)
+		inUnit, unit := s.pool.BeginUnit(ctx, 0)
 		defer unit.End()
 		err = errors.Join(s.borrow(inUnit, depth), s.borrow(inUnit, 1))
 	}

@@ -21,10 +21,11 @@ const (
 	Unshareable
 )
 
-// WithSharing returns a context whose requests ask for s, in place of Options.Sharing.
+// WithSharing returns a context whose requests ask for s, in place of the
+// default of their unit or pool.
 func WithSharing(ctx context.Context, s Sharing) context.Context {
 	c := derive(ctx)
-	c.sharing = s
+	c.sharing, c.sharingIn = s, c.unit
 	return c
 }
 
@@ -41,10 +42,11 @@ func Suspend(ctx context.Context) context.Context {
 // for a clean connection the others must match. Handles may overlap on one
 // goroutine; a request from another gets [ErrBusy] meanwhile.
 type Unit struct {
-	pool  *engine
-	outer *Unit  // the one that was in the context before, of any pool
-	token *token // with maker, whom its connection counts against
-	maker int64
+	pool    *engine
+	outer   *Unit  // the one that was in the context before, of any pool
+	token   *token // with maker, whom its connection counts against
+	maker   int64
+	sharing Sharing
 
 	mu        sync.Mutex
 	ended     bool
@@ -68,9 +70,9 @@ type share struct {
 	ended atomic.Bool
 }
 
-func (p *engine) beginUnit(ctx context.Context) (context.Context, *Unit) {
+func (p *engine) beginUnit(ctx context.Context, sharing Sharing) (context.Context, *Unit) {
 	c := withToken(ctx, false)
-	u := &Unit{pool: p, outer: c.unit, token: c.token.holder(), maker: p.gate.owners.asker(&c.scope)}
+	u := &Unit{pool: p, sharing: sharing, outer: c.unit, token: c.token.holder(), maker: p.gate.owners.asker(&c.scope)}
 	c.unit = u
 	return c, u
 }
@@ -127,17 +129,22 @@ func (s *share) end(why Reason) {
 // unitFor returns the unit that a request belongs to, or nil if it gets a
 // connection of its own.
 func (p *engine) unitFor(s *scope) *Unit {
-	u := s.unit
+	u, chosenInside := s.unit, s.unit == s.sharingIn
 	for u != nil && u.pool != p {
 		u = u.outer
+		chosenInside = chosenInside || u == s.sharingIn
 	}
 	if u == nil {
 		return nil
 	}
+	choice := cmp.Or(u.sharing, s.sharing)
+	if chosenInside {
+		choice = cmp.Or(s.sharing, u.sharing)
+	}
 	switch force := p.options.ForceSharing; {
-	case force == Unshareable && s.sharing != Unshareable:
+	case force == Unshareable && choice != Unshareable:
 		return u // to be refused, rather than leave the unit unawares
-	case cmp.Or(force, s.sharing, p.options.Sharing) == Unshareable:
+	case cmp.Or(force, choice, p.options.Sharing) == Unshareable:
 		return nil
 	}
 	return u

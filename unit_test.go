@@ -12,7 +12,7 @@ import (
 
 func TestAUnitSharesOneConnectionUntilItAndItsHandlesEnd(t *testing.T) {
 	p := plainPool(t, Options{Primary: 1, Reserved: []int{}, Strict: true})
-	ctx, unit := p.BeginUnit(t.Context())
+	ctx, unit := p.BeginUnit(t.Context(), 0)
 	assert.Same(t, unit, p.UnitOf(ctx))
 	assert.Zero(t, p.Stats().Dials)
 
@@ -51,7 +51,7 @@ func TestOverrideBeatsRequestBeatsDefault(t *testing.T) {
 		{Unshareable, 0, Unshareable, refused},
 	} {
 		p := plainPool(t, Options{Sharing: tc.byDefault, ForceSharing: tc.force})
-		ctx, unit := p.BeginUnit(t.Context())
+		ctx, unit := p.BeginUnit(t.Context(), 0)
 		got := refused
 		if err := nest(WithSharing(ctx, tc.request), p, 2); err == nil {
 			got = map[int64]string{1: shares, 2: own}[p.Stats().Acquires]
@@ -66,7 +66,7 @@ func TestOverrideBeatsRequestBeatsDefault(t *testing.T) {
 
 func TestARequestThatCannotShareGetsAnError(t *testing.T) {
 	p := plainPool(t, Options{})
-	ctx, unit := p.BeginUnit(t.Context())
+	ctx, unit := p.BeginUnit(t.Context(), 0)
 	defer unit.End()
 	c := mustAcquire(ctx, t, p)
 	for _, other := range []context.Context{WithClass(ctx, "a"), WithTag(ctx, "a"), WithClean(ctx)} {
@@ -84,7 +84,7 @@ func TestAUnitsConnectionCountsAgainstItsOwnerWhoeverTookIt(t *testing.T) {
 		synctest.Test(t, func(t *testing.T) {
 			p := plainPool(t, Options{Primary: 2, Reserved: []int{1}, Tracking: tracking, Strict: true})
 			assert.NoError(t, together(20, func() error {
-				ctx, unit := p.BeginUnit(t.Context())
+				ctx, unit := p.BeginUnit(t.Context(), 0)
 				defer unit.End()
 				require.NoError(t, together(1, func() error { return nest(ctx, p, 1) }))
 				if tracking == ByGoroutine {
@@ -99,7 +99,7 @@ func TestAUnitsConnectionCountsAgainstItsOwnerWhoeverTookIt(t *testing.T) {
 func TestAUnitFirstUsedByAHolderIsNested(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		p := plainPool(t, Options{Primary: 1, Reserved: []int{1}})
-		ctx, unit := p.BeginUnit(t.Context())
+		ctx, unit := p.BeginUnit(t.Context(), 0)
 		defer unit.End()
 		assert.NoError(t, p.Do(Suspend(ctx), func(inner context.Context, _ *fakeConn) error {
 			return nest(CopyOwner(ctx, inner), p, 1)
@@ -109,9 +109,9 @@ func TestAUnitFirstUsedByAHolderIsNested(t *testing.T) {
 
 func TestUnitsOfDifferentPoolsAreIndependent(t *testing.T) {
 	a, b := plainPool(t, Options{}), plainPool(t, Options{})
-	ctx, unitA := a.BeginUnit(t.Context())
+	ctx, unitA := a.BeginUnit(t.Context(), 0)
 	assert.Nil(t, b.UnitOf(ctx))
-	ctx, unitB := b.BeginUnit(ctx)
+	ctx, unitB := b.BeginUnit(ctx, 0)
 	assert.Same(t, unitA, a.UnitOf(ctx))
 	assert.Same(t, unitB, b.UnitOf(ctx))
 }
@@ -120,7 +120,7 @@ func TestAUnitThatEndsWhileItsFirstRequestWaitsKeepsNothing(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		p := plainPool(t, Options{Primary: 1})
 		time.AfterFunc(time.Second, mustAcquire(t.Context(), t, p).Release)
-		ctx, unit := p.BeginUnit(t.Context())
+		ctx, unit := p.BeginUnit(t.Context(), 0)
 		a := startAcquire(ctx, p)
 		assert.ErrorIs(t, nest(ctx, p, 1), ErrBusy)
 		unit.End()

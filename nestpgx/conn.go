@@ -39,8 +39,14 @@ func (c *Conn) Hijack() *pgx.Conn {
 // Tag is [nestpool.Conn.Tag].
 func (c *Conn) Tag() string { return c.lease.loan.Tag() }
 
-// SetTag is [nestpool.Conn.SetTag].
-func (c *Conn) SetTag(tag string) { c.lease.loan.SetTag(tag) }
+// SetTag is [nestpool.Conn.SetTag]. Inside Transact, the connection is then
+// closed if a rollback may have undone the state that tag names.
+func (c *Conn) SetTag(tag string) {
+	if s := c.lease.loan.Value(); s != nil && c.lease.unit != nil {
+		s.taggedInTx = true
+	}
+	c.lease.loan.SetTag(tag)
+}
 
 // Resumed is [nestpool.Conn.Resumed].
 func (c *Conn) Resumed() bool { return c.lease.loan.Resumed() }

@@ -45,8 +45,11 @@ var errRejected = errors.New("nestpgx: AfterRelease rejected the connection")
 
 // A session is a pooled connection.
 type session struct {
-	conn       *pgx.Conn
-	socket     net.Conn  // the one part that is safe to touch beside the holder
+	conn   *pgx.Conn
+	socket net.Conn // the one part that is safe to touch beside the holder
+
+	taggedInTx, hadSavepoint bool // during the present Transact
+
 	releasedAt time.Time // kept up only for Config.ShouldPing
 }
 

@@ -128,7 +128,7 @@ func (op operation) query(ctx context.Context, sql string, args []any) (pgx.Rows
 	op.pause()
 	r := &rows{Rows: inner, op: op, reclaims: op.lease.pool.reclaims}
 	if op.lease.unit != nil {
-		op.leaveOpen(r.Close)
+		return shareRows(r), nil
 	}
 	return r, nil
 }
@@ -144,7 +144,7 @@ func (op operation) queryRow(ctx context.Context, sql string, args []any) pgx.Ro
 	op.pause()
 	r := &row{inner: inner, op: op}
 	if op.lease.unit != nil {
-		op.leaveOpen(func() { _ = r.Scan() }) // the only way to close a Row
+		return shareRow(r)
 	}
 	return r
 }
@@ -161,9 +161,6 @@ func (op operation) sendBatch(ctx context.Context, b *pgx.Batch) pgx.BatchResult
 		results.tx = op.handOver(inner)
 	}
 	results.op = op
-	if op.lease.unit != nil {
-		op.leaveOpen(func() { op.lease.unit.Fail(results.Close()) })
-	}
 	return results
 }
 
@@ -180,9 +177,9 @@ func (op operation) begin(ctx context.Context, options pgx.TxOptions) (tx pgx.Tx
 		if err != nil {
 			return nil, err
 		}
-		unit.OpenSavepoint()
+		op.lease.loan.Value().hadSavepoint = true
 		savepoint := op.handOver(inner)
-		savepoint.counted = true
+		savepoint.number = unit.OpenSavepoint(nil)
 		return savepoint, nil
 	}
 	inner, err := op.lease.conn().BeginTx(ctx, options)

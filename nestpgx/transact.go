@@ -6,7 +6,6 @@ import (
 	"github.com/jackc/pgx/v5"
 
 	"github.com/nestpool/nestpool"
-	"github.com/nestpool/nestpool/internal/goroutine"
 	"github.com/nestpool/nestpool/internal/transact"
 )
 
@@ -46,24 +45,13 @@ func (p *Pool) newManager() *manager {
 			return tx, err
 		},
 		End: func(ctx context.Context, loan nestpool.Conn[*session], tx pgx.Tx, commit bool) (sound bool, err error) {
-			if commit {
-				err = tx.Commit(ctx)
-			} else {
-				err = tx.Rollback(ctx)
-			}
+			err = endTx(ctx, tx, commit)
 			lease{loan: loan}.report(err)
-			return loan.Value().endLoan(p.config), err
+			s := loan.Value()
+			// A rollback, also to a savepoint, may have undone what the tag stands for.
+			tagHolds := !s.taggedInTx || commit && err == nil && !s.hadSavepoint
+			s.taggedInTx, s.hadSavepoint = false, false
+			return tagHolds && s.endLoan(p.config), err
 		},
 	}
-}
-
-// leaveOpen lets Transact close results that its function forgot, as long as
-// they cannot be in use: pgx's are not safe beside another goroutine.
-func (op *operation) leaveOpen(closeResults func()) {
-	opener := goroutine.ID()
-	op.lease.unit.LeaveOpen(func() {
-		if goroutine.ID() == opener {
-			closeResults()
-		}
-	})
 }

@@ -20,7 +20,7 @@ type Tx struct {
 	lease     lease
 	root      *Tx  // for a savepoint, the real transaction
 	ownsLease bool // the loan ends with the transaction
-	counted   bool // it is an open savepoint of Transact's
+	number    int  // if it is an open savepoint of Transact's
 	closed    bool
 }
 
@@ -30,16 +30,20 @@ func (tx *Tx) Begin(ctx context.Context) (pgx.Tx, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &Tx{innerTx: inner, lease: tx.lease, root: cmp.Or(tx.root, tx)}, nil
+	savepoint := &Tx{innerTx: inner, lease: tx.lease, root: cmp.Or(tx.root, tx)}
+	if unit := tx.lease.unit; unit != nil {
+		savepoint.number = unit.OpenSavepoint(nil)
+	}
+	return savepoint, nil
 }
 
 // Commit commits. A transaction begun on a [Pool] then releases its
 // connection, whatever the outcome.
-func (tx *Tx) Commit(ctx context.Context) error { return tx.finish(ctx, pgx.Tx.Commit) }
+func (tx *Tx) Commit(ctx context.Context) error { return tx.finish(ctx, true) }
 
 // Rollback rolls back. A transaction begun on a [Pool] then releases its
 // connection, whatever the outcome.
-func (tx *Tx) Rollback(ctx context.Context) error { return tx.finish(ctx, pgx.Tx.Rollback) }
+func (tx *Tx) Rollback(ctx context.Context) error { return tx.finish(ctx, false) }
 
 // Prepare calls [pgx.Conn.Prepare] within the transaction.
 func (tx *Tx) Prepare(ctx context.Context, name, sql string) (*pgconn.StatementDescription, error) {
@@ -94,16 +98,23 @@ func (tx *Tx) start() operation {
 	return op
 }
 
-func (tx *Tx) finish(ctx context.Context, how func(pgx.Tx, context.Context) error) error {
+func (tx *Tx) finish(ctx context.Context, commit bool) error {
 	op := tx.start()
 	tx.closed = true
 	if tx.ownsLease {
 		defer tx.lease.release()
 	}
-	_, err := run(op, func() (struct{}, error) { return struct{}{}, how(tx.innerTx, ctx) })
-	if tx.counted {
-		tx.counted = false
-		tx.lease.unit.CloseSavepoint(err)
+	_, err := run(op, func() (struct{}, error) { return struct{}{}, endTx(ctx, tx.innerTx, commit) })
+	if tx.number != 0 {
+		tx.lease.unit.CloseSavepoint(tx.number, commit, err)
+		tx.number = 0
 	}
 	return err
+}
+
+func endTx(ctx context.Context, tx pgx.Tx, commit bool) error {
+	if commit {
+		return tx.Commit(ctx)
+	}
+	return tx.Rollback(ctx)
 }

@@ -4,7 +4,6 @@ import (
 	"context"
 	"database/sql"
 	"database/sql/driver"
-	"strconv"
 
 	"github.com/nestpool/nestpool"
 	"github.com/nestpool/nestpool/internal/transact"
@@ -60,50 +59,4 @@ func (s *source) newManager() *manager {
 			return (err == nil || commit && !isBadConn(err)) && c.endLoan(&s.queries), err
 		},
 	}
-}
-
-// A savepoint is a transaction begun inside Transact.
-type savepoint struct {
-	ctx    context.Context
-	handle *handle
-	unit   *transaction
-	name   string
-}
-
-func (h *handle) beginSavepoint(ctx context.Context, options driver.TxOptions) (driver.Tx, error) {
-	if err := h.unit.Admits(options); err != nil {
-		return nil, err
-	}
-	sp := &savepoint{ctx, h, h.unit, "nestpool_" + strconv.Itoa(h.unit.OpenSavepoint())}
-	if err := sp.exec("SAVEPOINT "); err != nil {
-		sp.unit.CloseSavepoint(nil)
-		return nil, err
-	}
-	// It must still be possible to roll back once ctx has ended.
-	sp.ctx = context.WithoutCancel(ctx)
-	return sp, nil
-}
-
-func (sp *savepoint) Commit() error   { return sp.end("RELEASE SAVEPOINT ") }
-func (sp *savepoint) Rollback() error { return sp.end("ROLLBACK TO SAVEPOINT ") }
-
-func (sp *savepoint) end(command string) error {
-	err := sp.exec(command)
-	sp.unit.CloseSavepoint(err)
-	return err
-}
-
-func (sp *savepoint) exec(command string) error {
-	return sp.handle.do(sp.ctx, func(c *physical) error {
-		if _, err := execDirect(sp.ctx, c.conn, command+sp.name, nil); !isSkip(err) {
-			return err
-		}
-		stmt, err := prepare(sp.ctx, c.conn, command+sp.name)
-		if err != nil {
-			return err
-		}
-		defer func() { _ = stmt.Close() }() // the command's outcome is what counts
-		_, err = execPrepared(sp.ctx, c.conn, stmt, nil)
-		return err
-	})
 }

@@ -9,7 +9,6 @@ import (
 	"fmt"
 	"slices"
 	"sync"
-	"time"
 
 	"github.com/nestpool/nestpool"
 )
@@ -18,13 +17,11 @@ import (
 var ErrRollbackOnly = errors.New("nestpool: the transaction was rolled back because an inner one failed")
 
 var (
-	errEnded         = fmt.Errorf("%w: the transaction has ended", nestpool.ErrCannotShare)
-	errOtherOptions  = fmt.Errorf("%w: the transaction has another isolation level or access mode", nestpool.ErrCannotShare)
-	errDidNotReturn  = errors.New("it panicked")
-	errOpenSavepoint = errors.New("it was neither committed nor rolled back")
+	errEnded        = fmt.Errorf("%w: the transaction has ended", nestpool.ErrCannotShare)
+	errOtherOptions = fmt.Errorf("%w: the transaction has another isolation level or access mode", nestpool.ErrCannotShare)
+	errDidNotReturn = errors.New("it panicked")
+	errLeftOpen     = errors.New("it was neither committed nor rolled back")
 )
-
-const rollbackTimeout = 15 * time.Second
 
 // A Manager runs the transactions of one pool of T. X is the driver's
 // transaction, and O its options.
@@ -50,8 +47,10 @@ type Transaction[T, X any, O comparable] struct {
 	busy       bool
 	closeOpen  func() // ends the statement that has left it busy, if that can be done
 	failure    error
-	savepoints int // open
-	lastName   int
+	lost       error // why no statement may run, though it has not ended
+	runs       int   // inner ones in progress
+	savepoints []savepoint
+	lastNumber int
 	handles    []nestpool.Conn[T]
 
 	begun  bool
@@ -80,10 +79,11 @@ func (m *Manager[T, X, O]) Run(ctx context.Context, options O, fn func(context.C
 		if err := t.Admits(options); err != nil {
 			return err
 		}
-		defer func() { t.Fail(outcome) }()
+		t.countRun(1, nil)
+		defer func() { t.countRun(-1, outcome) }()
 	} else {
 		t = &Transaction[T, X, O]{manager: m, options: options}
-		ctx, t.unit = m.Pool.BeginUnit(nestpool.WithSharing(context.WithValue(ctx, m, t), nestpool.Shareable))
+		ctx, t.unit = m.Pool.BeginUnit(context.WithValue(ctx, m, t), nestpool.Shareable)
 		defer func() { err = t.end(ctx, outcome) }()
 	}
 	if outcome = fn(ctx); outcome == nil {
@@ -92,42 +92,15 @@ func (m *Manager[T, X, O]) Run(ctx context.Context, options O, fn func(context.C
 	return outcome
 }
 
-// Admits checks the options of an inner transaction. Zero options fit any.
-func (t *Transaction[T, X, O]) Admits(options O) error {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	var zero O
-	switch {
-	case t.ended:
-		return errEnded
-	case options != zero && options != t.options:
-		return errOtherOptions
-	}
-	return nil
-}
-
-// Fail keeps the transaction from committing, unless err is nil.
-func (t *Transaction[T, X, O]) Fail(err error) {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	if t.failure == nil {
-		t.failure = err
-	}
-}
-
 // Join takes a handle on the unit's connection, and sends BEGIN if it is the
 // first. Before that, vet may refuse the connection. With an error, or if it is
 // refused, the handle is released, and a transaction that has not begun is free
 // to take another connection.
 func (t *Transaction[T, X, O]) Join(ctx context.Context, handle nestpool.Conn[T], vet func() (bool, error)) (ok bool, err error) {
+	t.settleSavepoints()
 	t.mu.Lock()
 	begun := t.begun
-	switch {
-	case t.ended:
-		err = errEnded
-	case t.busy:
-		err = nestpool.ErrBusy
-	default:
+	if err = t.refusalLocked(); err == nil {
 		t.handles, t.busy = append(t.handles, handle), !begun
 	}
 	t.mu.Unlock()
@@ -191,14 +164,19 @@ func (t *Transaction[T, X, O]) Release(handle nestpool.Conn[T]) {
 func (t *Transaction[T, X, O]) Enter() error {
 	t.mu.Lock()
 	defer t.mu.Unlock()
+	err := t.refusalLocked()
+	t.busy = t.busy || err == nil
+	return err
+}
+
+func (t *Transaction[T, X, O]) refusalLocked() error {
 	switch {
 	case t.ended:
 		return errEnded
 	case t.busy:
 		return nestpool.ErrBusy
 	}
-	t.busy = true
-	return nil
+	return t.lost
 }
 
 // LeaveOpen says that the statement's results have gone to the caller. If they
@@ -212,100 +190,21 @@ func (t *Transaction[T, X, O]) LeaveOpen(closeOpen func()) {
 // Leave ends what Enter began.
 func (t *Transaction[T, X, O]) Leave() {
 	t.mu.Lock()
-	defer t.mu.Unlock()
 	t.busy, t.closeOpen = false, nil
+	t.mu.Unlock()
+	t.reclaimHandles()
 }
 
-// OpenSavepoint counts an inner transaction, and returns a number for it.
-func (t *Transaction[T, X, O]) OpenSavepoint() int {
+// reclaimHandles releases every handle once no statement can use one again.
+func (t *Transaction[T, X, O]) reclaimHandles() (busy bool) {
 	t.mu.Lock()
-	defer t.mu.Unlock()
-	t.savepoints++
-	t.lastName++
-	return t.lastName
-}
-
-// CloseSavepoint ends an inner transaction. If that failed, nobody knows what
-// would be committed.
-func (t *Transaction[T, X, O]) CloseSavepoint(err error) {
-	t.Fail(err)
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	t.savepoints--
-}
-
-// end commits if outcome is nil and nothing inside failed, and otherwise rolls back.
-func (t *Transaction[T, X, O]) end(ctx context.Context, outcome error) error {
-	defer t.unit.End()
-	busy := t.shutOut()
-	t.mu.Lock()
-	begun, failure := t.begun, t.failure
-	if failure == nil && t.savepoints > 0 {
-		failure = errOpenSavepoint
+	var handles []nestpool.Conn[T]
+	if busy = t.busy; t.ended && !busy {
+		handles = slices.Clone(t.handles)
 	}
 	t.mu.Unlock()
-	if outcome == nil && failure != nil {
-		outcome = fmt.Errorf("%w: %w", ErrRollbackOnly, failure)
-	}
-	if begun {
-		defer t.cancel()
-	}
-	if busy {
-		// Closing the connection is the only rollback that cannot race with its user.
-		t.unit.Discard()
-		if begun && t.manager.Abort != nil {
-			t.manager.Abort(t.conn)
-		}
-		return cmp.Or(outcome, fmt.Errorf("cannot commit: %w", nestpool.ErrBusy))
-	}
-	if !begun {
-		return outcome
-	}
-	if outcome == nil {
-		defer context.AfterFunc(ctx, t.cancel)()
-	} else {
-		defer time.AfterFunc(rollbackTimeout, t.cancel).Stop()
-	}
-	return cmp.Or(outcome, t.finish(outcome == nil))
-}
-
-// shutOut refuses further statements and takes back every handle, unless a
-// statement is running.
-func (t *Transaction[T, X, O]) shutOut() (busy bool) {
-	t.mu.Lock()
-	t.ended = true
-	closeOpen := t.closeOpen
-	t.mu.Unlock()
-	if closeOpen != nil {
-		closeOpen()
-	}
-	t.mu.Lock()
-	busy, handles := t.busy, slices.Clone(t.handles)
-	t.mu.Unlock()
-	if !busy {
-		for _, h := range handles {
-			h.Release()
-		}
+	for _, h := range handles {
+		h.Release()
 	}
 	return busy
-}
-
-func (t *Transaction[T, X, O]) finish(commit bool) (err error) {
-	sound := false
-	defer func() {
-		if !sound {
-			t.unit.Discard()
-		}
-	}()
-	handle, err := t.manager.Pool.Acquire(context.WithoutCancel(t.life))
-	if err != nil {
-		return err
-	}
-	defer handle.Release()
-	if err := handle.StartWork(); err != nil {
-		return err
-	}
-	defer handle.EndWork()
-	sound, err = t.manager.End(t.life, handle, t.tx, commit)
-	return err
 }
