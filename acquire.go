@@ -3,6 +3,8 @@ package nestpool
 import (
 	"context"
 	"slices"
+
+	"github.com/nestpool/nestpool/internal/callsite"
 )
 
 // A claim is what a caller asks for.
@@ -12,6 +14,7 @@ type claim struct {
 	scope *scope
 	unit  *Unit // set if the connection is for this unit
 	try   bool
+	site  string // only with TrackCallers
 }
 
 func (p *engine) acquire(ctx context.Context, try bool) (loan, error) {
@@ -21,7 +24,18 @@ func (p *engine) acquire(ctx context.Context, try bool) (loan, error) {
 			return u.acquire(c)
 		}
 	}
-	return p.acquireOwn(&c)
+	return p.acquireFor(&c)
+}
+
+// acquireFor gets a connection of the caller's own, and tells whoever watches.
+func (p *engine) acquireFor(c *claim) (loan, error) {
+	if p.options.TrackCallers {
+		c.site = callsite.Find()
+	}
+	if p.options.OnAcquire != nil {
+		return p.acquireObserved(c)
+	}
+	return p.acquireOwn(c)
 }
 
 func (p *engine) acquireOwn(c *claim) (loan, error) {
@@ -54,9 +68,14 @@ func (p *engine) borrow(c *claim) (loan, error) {
 	var holder *owner
 	if len(lineage) > 0 {
 		holder = lineage[0]
+	} else {
+		p.counters.Ownerless++
 	}
 	level, k := levelOf(lineage), p.classLocked(s.class)
 	partition, free := p.gate.offer(level, k.quota)
+	if level > 0 && p.options.TrackCallers {
+		p.countNestingLocked(lineage, c.site)
+	}
 
 	// Had a waiter any use for a free permit or an idle connection, it would
 	// have it already, so taking them here passes nobody.
@@ -72,7 +91,7 @@ func (p *engine) borrow(c *claim) (loan, error) {
 		}
 	}
 
-	if err := p.refusalLocked(c, k, level, free); err != nil {
+	if err := p.refusalLocked(c, k, lineage, free); err != nil {
 		p.gate.owners.tidyAll(lineage)
 		p.unrefLocked(k)
 		p.unlock()
@@ -92,13 +111,17 @@ func (p *engine) cancelled(ctx context.Context) error {
 }
 
 func (p *engine) borrowIdle(class string) (loans []loan) {
+	asked := claim{scope: &emptyScope}
+	if p.options.TrackCallers {
+		asked.site = callsite.Find()
+	}
 	p.change(func() {
 		k := p.classLocked(class)
 		defer p.unrefLocked(k)
 		for partition, free := p.gate.lowestFree(maxPartitions); free && len(k.idle) > 0; {
 			c := k.idle[len(k.idle)-1]
 			k.unshelve(c)
-			loans = append(loans, p.lendLocked(c, p.gate.grant(nil, k.quota, 0, partition), &claim{scope: &emptyScope}, p.clock.now))
+			loans = append(loans, p.lendLocked(c, p.gate.grant(nil, k.quota, 0, partition), &asked, p.clock.now))
 			p.counters.Acquires--
 			partition, free = p.gate.lowestFree(maxPartitions)
 		}
@@ -107,12 +130,12 @@ func (p *engine) borrowIdle(class string) (loans []loan) {
 }
 
 // refusalLocked returns why a request may not even wait, or nil.
-func (p *engine) refusalLocked(c *claim, k *class, level int, free bool) error {
-	switch {
+func (p *engine) refusalLocked(c *claim, k *class, lineage []*owner, free bool) error {
+	switch level := levelOf(lineage); {
 	case p.closed:
 		return ErrClosed
 	case p.gate.refuses(level):
-		return p.tooDeepErrorLocked(level)
+		return p.tooDeepErrorLocked(c, lineage)
 	case c.try && !free:
 		return ErrNoneFree
 	case level == 0 && !free && p.options.MaxWaiting > 0 && p.gate.queues[0].requests+k.quota.waiting() >= p.options.MaxWaiting:

@@ -20,9 +20,10 @@ const maxTick = 100 * time.Millisecond
 
 // configure keeps the tick well below every timeout that the sweep enforces.
 func (c *coarseClock) configure(o *Options) {
-	shortest := min(o.AcquireTimeout, o.AgeTimeout, o.UnusedTimeout, o.StaleTimeout, o.ThinkTimeout, o.KeepAlive)
+	shortest := min(o.AcquireTimeout, o.AgeTimeout, o.UnusedTimeout, o.StaleTimeout, o.ThinkTimeout, o.KeepAlive,
+		o.StallThreshold, o.LeakThreshold)
 	c.tick = max(time.Millisecond, min(maxTick, shortest/8))
-	c.exact = o.ThinkTimeout != forever || o.TrackCallers
+	c.exact = o.ThinkTimeout != forever || o.TrackCallers || o.OnRelease != nil
 	if c.timer == nil {
 		c.wakeAt = forever
 	}

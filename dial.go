@@ -1,6 +1,7 @@
 package nestpool
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"math/rand/v2"
@@ -59,18 +60,23 @@ func (p *engine) dialLocked(values context.Context, k *class) *conn {
 
 	started, round := p.clock.now, k.failure.rounds
 	var value box
+	var text string // taken outside the lock, as Error is the driver's code
 	p.startTaskLocked(values, c, dialing, "Connect", func(ctx context.Context) (err error) {
-		value, err = p.driver.Connect(ctx)
+		if value, err = p.driver.Connect(ctx); err != nil {
+			text = err.Error()
+		}
 		return err
 	}, func(requester *request, abandoned bool, err error) {
-		p.counters.DialTime += p.clock.now - started
+		c.dialTime = p.clock.now - started
+		p.counters.DialTime += c.dialTime
 		if err == nil {
 			c.value = value
 			p.openedLocked(c)
 			return
 		}
 		if !abandoned {
-			p.dialFailedLocked(k, requester, round, err)
+			p.recordFailureLocked(k, err, cmp.Or(text, "Driver.Connect did not return"))
+			p.dialFailedLocked(k, requester, round)
 		}
 		p.vacateLocked(c)
 	})
@@ -102,8 +108,7 @@ func (p *engine) openedLocked(c *conn) {
 // dialFailedLocked tells the requester at once. Others get a dial of their own
 // until the failures repeat; from then on each failure answers everyone who was
 // waiting, so that nobody sits out a long queue to hear that the server is down.
-func (p *engine) dialFailedLocked(k *class, requester *request, round int, err error) {
-	p.recordFailureLocked(k, err)
+func (p *engine) dialFailedLocked(k *class, requester *request, round int) {
 	if requester != nil {
 		p.failLocked(requester, p.dialErrorLocked(requester))
 	}
@@ -133,18 +138,19 @@ func (p *engine) isRefusedLocked(r *request) bool {
 // dialOverranLocked fails nobody: the network may have healed, and a caller who
 // runs out of time hears of this error then.
 func (p *engine) dialOverranLocked(c *conn) {
-	p.recordFailureLocked(c.class, fmt.Errorf("no answer within the DialTimeout of %v", p.options.DialTimeout))
+	err := fmt.Errorf("no answer within the DialTimeout of %v", p.options.DialTimeout)
+	p.recordFailureLocked(c.class, err, err.Error())
 	p.abandonLocked(c, ReasonCheckFailed)
 }
 
-func (p *engine) recordFailureLocked(k *class, err error) {
+func (p *engine) recordFailureLocked(k *class, err error, text string) {
 	p.counters.DialFailures++
 	if k.failure.err == nil {
 		k.refs++
 		p.failing.pushBack(&k.failure.listed, k)
 	}
 	k.failures++
-	k.failure.err, k.failure.at = err, p.clock.now
+	k.failure.err, k.failure.text, k.failure.at = err, text, p.clock.now
 }
 
 func (p *engine) forgetFailureLocked(k *class) {
@@ -158,6 +164,7 @@ func (p *engine) forgetFailureLocked(k *class) {
 // dialFailure is a class's recent run of failed dials.
 type dialFailure struct {
 	err     error
+	text    string
 	at      time.Duration
 	rounds  int           // dials that fail side by side are one round
 	retryAt time.Duration // no dial starts before this

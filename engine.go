@@ -7,6 +7,7 @@ import (
 	"log/slog"
 	"runtime/debug"
 	"sync"
+	"sync/atomic"
 	"time"
 )
 
@@ -14,8 +15,9 @@ import (
 // view of holders and waiters. Whoever changes it calls settleLocked and unlock.
 type engine struct {
 	driver   hooks
-	epoch    time.Time // times are durations since this
-	requests sync.Pool // of *request
+	epoch    time.Time   // times are durations since this
+	seesWork atomic.Bool // holders call StartWork, so one that does not is idle
+	requests sync.Pool   // of *request
 
 	mu      sync.Mutex
 	options Options // with defaults applied
@@ -40,6 +42,9 @@ type engine struct {
 	admitted list[*request] // waiting for a connection; never more than the cap
 
 	counters    Stats
+	warnings    warnings
+	surveyed    holderCache
+	nestings    map[[2]string]int64 // by outer and inner call site
 	transitions int64
 
 	running int           // goroutines of the pool's
@@ -61,6 +66,7 @@ func newEngine(d hooks, o Options) *engine {
 		classes: map[string]*class{},
 	}
 	p.base.refs = 1
+	p.nestings, p.warnings.tooDeepCallSites = map[[2]string]int64{}, map[string]bool{}
 	p.requests.New = func() any { return &request{ready: make(chan struct{}, 1)} }
 	p.gate.resize(o.Primary, o.Reserved)
 	p.clock.configure(&o)
@@ -162,19 +168,6 @@ func (p *engine) exit() {
 	p.announceLocked()
 }
 
-// notifyLocked has unlock pass event to an observer. A panic there is logged,
-// since it would otherwise strand a connection that is on its way to a caller.
-func notifyLocked[E any](p *engine, observer func(E), event E) {
-	p.later = append(p.later, func() {
-		defer func() {
-			if v := recover(); v != nil {
-				p.logger().Error(fmt.Sprintf("nestpool: panic in a hook of Options: %v", v), "stack", string(debug.Stack()))
-			}
-		}()
-		observer(event)
-	})
-}
-
 func (p *engine) announceLocked() {
 	if p.changed != nil {
 		close(p.changed)
@@ -227,6 +220,7 @@ func (p *engine) close(ctx context.Context) error {
 	if len(p.conns) > 0 {
 		out = p.errorLocked(fmt.Sprintf("closed with %d connections still in use and %d still opening or closing",
 			p.inState[InUse], len(p.conns)-p.inState[InUse]))
+		out.Holders = p.longestHoldersLocked()
 	} else {
 		p.clock.stop()
 	}

@@ -1,7 +1,6 @@
 package nestpool
 
 import (
-	"context"
 	"errors"
 	"fmt"
 	"strings"
@@ -45,15 +44,19 @@ var (
 var errAcquireInHook = errors.New("nestpool: a Driver hook cannot acquire from its own pool, which may be waiting for that hook")
 
 // An Error says why a request or a Close failed, and what the pool looked like
-// then. Match its kind and its cause with [errors.Is].
+// then. Match its kind and its cause with [errors.Is]. Call sites are there only
+// with TrackCallers or Strict.
 type Error struct {
 	Pool          string // Options.Name
 	Class         string
 	Level         int           // how deep the request was; 0 is a first request
 	Waited        time.Duration // how long it waited
+	Site          string        // "file:line" of the request
 	Partitions    []PartitionStats
-	Waiting       int   // requests that were waiting
-	LastDialError error // the class's, unless a dial has succeeded since
+	Waiting       int      // requests that were waiting
+	Holders       []Holder // a few of the longest, one for each call site
+	Nested        []Holder // if it was too deep, what its owner and their ancestors held
+	LastDialError error    // the class's, unless a dial has succeeded since
 
 	summary string
 	causes  []error
@@ -72,15 +75,22 @@ func (e *Error) Error() string {
 			fmt.Fprintf(&b, ": %v", cause)
 		}
 	}
-	if len(e.Partitions) > 0 {
-		b.WriteString("\n  permits out:")
-		for k, part := range e.Partitions {
-			fmt.Fprintf(&b, " %s %d/%d,", partitionName(k), part.InUse, part.Size)
-		}
-		fmt.Fprintf(&b, " %d waiting", e.Waiting)
-		if e.LastDialError != nil {
-			fmt.Fprintf(&b, "\n  last dial error: %v", e.LastDialError)
-		}
+	if len(e.Partitions) == 0 {
+		return b.String()
+	}
+	b.WriteString(atSite("\n  asked", e.Site))
+	fmt.Fprintf(&b, "\n  permits out: %s; %d waiting", describePartitions(e.Partitions), e.Waiting)
+	for _, h := range longest(e.Nested) {
+		b.WriteString("\n  its owner holds: " + describeHolder(h))
+	}
+	for _, h := range e.Holders {
+		b.WriteString("\n  holder: " + describeHolder(h))
+	}
+	if len(e.Holders) > 0 && e.Holders[0].Site == "" {
+		b.WriteString("\n  set Options.TrackCallers to see each holder's file and line")
+	}
+	if e.LastDialError != nil {
+		fmt.Fprintf(&b, "\n  last dial error: %v", e.LastDialError)
 	}
 	return b.String()
 }
@@ -93,100 +103,33 @@ func (e *Error) Unwrap() []error {
 	return e.causes
 }
 
-func partitionName(k int) string {
-	if k == 0 {
-		return "primary"
+func describePartitions(parts []PartitionStats) string {
+	text := fmt.Sprintf("primary %d/%d", parts[0].InUse, parts[0].Size)
+	for k, part := range parts[1:] {
+		text += fmt.Sprintf(", reserved[%d] %d/%d", k, part.InUse, part.Size)
 	}
-	return fmt.Sprintf("reserved[%d]", k-1)
+	return text
 }
 
-func (p *engine) errorLocked(summary string, causes ...error) *Error {
-	return &Error{
-		Pool:       p.options.Name,
-		Partitions: p.partitionStatsLocked(),
-		Waiting:    p.queued.len + p.admitted.len,
-		summary:    summary,
-		causes:     causes,
+func describeHolder(h Holder) string {
+	text := fmt.Sprintf("connection %d at level %d for %v", h.Conn, h.Level, h.Held.Round(time.Millisecond))
+	if h.Working {
+		text += ", at work"
 	}
+	return text + atSite(", taken", h.Site)
 }
 
-func (p *engine) tooDeepErrorLocked(level int) *Error {
-	p.counters.TooDeep++
-	e := p.errorLocked("nested too deep: "+p.depthAdviceLocked(level), ErrTooDeep)
-	e.Level = level
-	return e
-}
-
-func (p *engine) depthAdviceLocked(level int) string {
-	return fmt.Sprintf("level %d needs len(Options.Reserved) >= %d, and it is %d", level, level, p.gate.count-1)
-}
-
-// noteDepthLocked counts and logs a request that is too deep, once.
-func (p *engine) noteDepthLocked(r *request, level int) {
-	if r.tooDeep || !p.gate.isTooDeep(level) {
-		return
+func describeHolders(holders []Holder) string {
+	var texts []string
+	for _, h := range holders {
+		texts = append(texts, describeHolder(h))
 	}
-	r.tooDeep = true
-	if p.counters.TooDeep++; p.counters.TooDeep == 1 {
-		advice := p.depthAdviceLocked(level)
-		p.later = append(p.later, func() {
-			p.logger().Warn("nestpool: request nested too deep, which can deadlock under load: " + advice)
-		})
-	}
+	return strings.Join(texts, "; ")
 }
 
-// timeoutErrorLocked counts and describes a timeout. The causes are those of
-// the request's context, if it was its deadline that passed.
-func (p *engine) timeoutErrorLocked(r *request, causes []error) *Error {
-	p.counters.Timeouts++
-	level, waited := r.level(), p.clock.now-r.since
-	e := p.errorLocked(fmt.Sprintf("timed out after %v waiting for a connection at level %d", waited.Round(time.Millisecond), level), causes...)
-	e.Class, e.Level, e.Waited, e.LastDialError = r.class.name, level, waited, r.class.failure.err
-	e.causes = append(e.causes, ErrTimeout)
-	if p.gate.isTooDeep(level) {
-		p.noteDepthLocked(r, level)
-		e.summary += ", nested too deep (" + p.depthAdviceLocked(level) + ")"
-		e.causes = append(e.causes, ErrTooDeep)
-	}
-	e.summary += p.primaryHintLocked(level)
-	return e
-}
-
-// primaryHintLocked explains a first request that waits while the pool has room.
-func (p *engine) primaryHintLocked(level int) string {
-	if k, free := p.gate.lowestFree(maxPartitions); level > 0 || !free || k == 0 {
+func atSite(verb, site string) string {
+	if site == "" {
 		return ""
 	}
-	return fmt.Sprintf(" (callers that do not nest get only the primary partition of %d, and it is full; "+
-		"a connection kept for good, such as one that runs LISTEN, takes one of those)", p.gate.partitions[0].size)
-}
-
-func (p *engine) dialErrorLocked(r *request) *Error {
-	return p.causeErrorLocked(r.class, "cannot connect", r.class.failure.err)
-}
-
-// causeErrorLocked is for failures that the pool's state does not explain.
-func (p *engine) causeErrorLocked(k *class, summary string, cause error) *Error {
-	return &Error{Pool: p.options.Name, Class: k.name, LastDialError: k.failure.err, summary: summary, causes: []error{cause}}
-}
-
-// contextError is the error of a finished request whose context has ended.
-func (p *engine) contextError(r *request) error {
-	causes := contextCauses(r.ctx)
-	isDeadline := errors.Is(causes[0], context.DeadlineExceeded)
-	p.lock()
-	defer p.unlock()
-	if isDeadline {
-		return p.timeoutErrorLocked(r, causes)
-	}
-	p.counters.Cancels++
-	return causes[0]
-}
-
-func contextCauses(ctx context.Context) []error {
-	err := ctx.Err()
-	if cause := context.Cause(ctx); !errors.Is(err, cause) {
-		return []error{err, cause}
-	}
-	return []error{err}
+	return verb + " at " + site
 }

@@ -22,6 +22,10 @@ type conn struct {
 	uses    int
 	suspect bool // it must pass Ping before it is lent again
 
+	dialTime  time.Duration
+	site      string // of the present loan
+	passedOn  bool   // its requester left, and never saw the present loan
+	leakedUse int    // the loan that was reported as a leak
 	tag       string
 	lastOwner int64 // an owner.id
 	resumed   bool  // the loan before this one had the same owner
@@ -60,7 +64,14 @@ func (p *engine) moveLocked(c *conn, to State, why Reason) {
 	}
 	if p.options.OnTransition != nil {
 		p.transitions++
-		notifyLocked(p, p.options.OnTransition, Transition{p.transitions, c.id, c.class.name, from, to, why})
+		event := Transition{Seq: p.transitions, Conn: c.id, Class: c.class.name, From: from, To: to, Reason: why}
+		if from == DoesNotExist {
+			event.DialTime = c.dialTime
+		}
+		observeLocked(p, p.options.OnTransition, event)
+	}
+	if to != DoesNotExist && to != from {
+		p.warnings.stuck = false
 	}
 }
 
@@ -103,6 +114,7 @@ func (p *engine) lendLocked(c *conn, s seat, to *claim, askedAt time.Duration) l
 	c.resumed, c.lastOwner, c.askedAt = id != 0 && c.lastOwner == id, id, askedAt
 	p.moveLocked(c, InUse, ReasonAcquired)
 	c.seat, c.lentAt, c.class.lentAt = s, p.clock.now, p.clock.now
+	c.site = to.site
 	c.uses++
 	p.counters.Acquires++
 	p.counters.DeepestLevel = max(p.counters.DeepestLevel, int(s.level))
@@ -135,6 +147,14 @@ func (p *engine) endLoanLocked(c *conn, why Reason) {
 }
 
 func (p *engine) unseatLocked(c *conn) {
+	held := p.clock.now - c.lentAt
+	p.counters.HoldTime += held
+	if p.options.OnRelease != nil {
+		if !c.passedOn {
+			observeLocked(p, p.options.OnRelease, ReleaseEvent{c.class.name, int(c.seat.level), held})
+		}
+		c.passedOn = false
+	}
 	p.gate.giveBack(c.seat)
 	c.seat = seat{}
 }

@@ -67,6 +67,9 @@ func (l loan) startWork() error {
 			break
 		}
 		if lease&workMask == workMask || l.conn.lease.CompareAndSwap(lease, lease+1) {
+			if p := l.conn.pool; !p.seesWork.Load() {
+				p.seesWork.Store(true)
+			}
 			return nil
 		}
 	}

@@ -119,7 +119,9 @@ type Options struct {
 	// waits its turn with the first requests.
 	Strict bool
 
-	// TrackCallers records the call site of each holder.
+	// TrackCallers records the file and line of each request, for errors,
+	// warnings and [Snapshot], and makes hold times exact. Each acquire then
+	// walks the stack. Strict turns it on.
 	TrackCallers bool
 
 	// AcquireTimeout limits the wait for a connection. The default is 30 s.
@@ -162,6 +164,14 @@ type Options struct {
 	// MaxDials limits the dials in progress for each class. The default is 4.
 	MaxDials int
 
+	// StallThreshold is how long requests may wait, with no connection changing
+	// hands, before the pool warns. The default is 5 s.
+	StallThreshold time.Duration
+
+	// LeakThreshold is how long a connection may be held before the pool warns.
+	// It is off by default.
+	LeakThreshold time.Duration
+
 	// Logger receives warnings, and a healthy program causes none. The default
 	// is slog.Default().
 	Logger *slog.Logger
@@ -170,6 +180,13 @@ type Options struct {
 	// outside the pool's lock on whichever goroutine made the change, so calls
 	// may overlap and arrive out of order. It must not block.
 	OnTransition func(Transition)
+
+	// OnAcquire is told of each acquire's outcome, on the requester's goroutine.
+	OnAcquire func(AcquireEvent)
+
+	// OnRelease is told of the end of each loan, in the same way as OnTransition.
+	// Setting it makes hold times exact.
+	OnRelease func(ReleaseEvent)
 }
 
 // forever stands for a timeout that is off. It is far enough from overflow to
@@ -200,6 +217,9 @@ func (o *Options) applyDefaults() {
 	o.UnusedTimeout = effective(o.UnusedTimeout, defaultUnusedTimeout)
 	o.StaleTimeout = effective(o.StaleTimeout, time.Second)
 	o.ThinkTimeout = effective(o.ThinkTimeout, Never)
+	o.TrackCallers = o.TrackCallers || o.Strict
+	o.StallThreshold = effective(o.StallThreshold, 5*time.Second)
+	o.LeakThreshold = effective(o.LeakThreshold, Never)
 	o.KeepAlive = effective(o.KeepAlive, Never)
 	o.DialTimeout = effective(o.DialTimeout, 15*time.Second)
 	o.PingTimeout = effective(o.PingTimeout, 3*time.Second)

@@ -124,8 +124,8 @@ func (p *Pool[T]) Stats() Stats {
 	return p.engine.statsLocked()
 }
 
-// Snapshot returns the pool's state, all taken at one moment.
-func (p *Pool[T]) Snapshot() Snapshot { return Snapshot{Stats: p.Stats()} }
+// Snapshot returns the pool's figures, holders and waiters, all taken at one moment.
+func (p *Pool[T]) Snapshot() Snapshot { return p.engine.snapshot() }
 
 // Close fails waiting and future requests with [ErrClosed], cancels dials and
 // closes connections as they come back. It blocks until all are closed, or until

@@ -9,11 +9,12 @@ import (
 // permit, then for a connection. The engine's lock guards it until it is finished.
 type request struct {
 	claim
-	class   *class
-	since   time.Duration
-	arrival uint64
-	waited  bool
-	tooDeep bool // it has been counted as such
+	class     *class
+	since     time.Duration
+	arrival   uint64
+	waited    bool
+	tooDeepAt int      // the level at which it was found too deep, or 0
+	nestedIn  []Holder // for the error of one that left while too deep
 
 	waiting link[*request] // in engine.queued, then engine.admitted
 	inLine  link[*request] // in party.members, then class.needy
@@ -44,8 +45,13 @@ func (p *engine) waitAndUnlock(r *request) (loan, error) {
 	if !r.finished {
 		r.waited = true
 		p.counters.Waits++
+		p.noteWaitLocked()
 	}
+	warnedAt := r.tooDeepAt
 	p.unlock()
+	if warnedAt > 0 {
+		p.warnTooDeep(warnedAt)
+	}
 
 	if r.done == nil {
 		<-r.ready
@@ -64,6 +70,9 @@ func (p *engine) waitAndUnlock(r *request) (loan, error) {
 	}
 	if errors.Is(err, errLeft) {
 		l, err = loan{}, p.contextError(r)
+	}
+	if r.tooDeepAt > warnedAt {
+		p.warnTooDeep(r.tooDeepAt)
 	}
 	*r = request{ready: r.ready}
 	p.requests.Put(r)
@@ -85,6 +94,7 @@ func (p *engine) passOn(l loan) {
 	if l.isLive() {
 		p.counters.Acquires--
 		l.conn.uses--
+		l.conn.passedOn = true
 		p.endLoanLocked(l.conn, ReasonReleased)
 	}
 	p.unlock()
@@ -98,7 +108,7 @@ func (p *engine) admitLocked() {
 			return
 		}
 		if level := levelOf(r.party.lineage); p.gate.refuses(level) {
-			p.failLocked(r, p.tooDeepErrorLocked(level))
+			p.failLocked(r, p.tooDeepErrorLocked(&r.claim, r.party.lineage))
 			continue
 		}
 		if isDone(r.done) {
@@ -125,6 +135,9 @@ func (p *engine) serveRequestLocked(r *request, c *conn) {
 func (p *engine) failLocked(r *request, err error) {
 	if r.party != nil {
 		r.seat.level = int32(levelOf(r.party.lineage))
+		if p.gate.isTooDeep(int(r.seat.level)) {
+			r.nestedIn = p.nestedInLocked(r)
+		}
 		p.queued.remove(&r.waiting)
 		p.gate.dequeue(r)
 	} else {
@@ -143,6 +156,7 @@ func (p *engine) failLocked(r *request, err error) {
 func (p *engine) finishLocked(r *request) {
 	p.counters.WaitTime += p.clock.now - r.since
 	p.unrefLocked(r.class)
+	p.warnings.lastWait = p.clock.now
 	r.finished = true
 	r.nextWoken, p.woken = p.woken, r
 }

@@ -1,5 +1,7 @@
 package nestpool
 
+import "time"
+
 // A State is where a connection is in its life.
 type State uint8
 
@@ -58,4 +60,5 @@ type Transition struct {
 	Class    string
 	From, To State
 	Reason   Reason
+	DialTime time.Duration // if From is DoesNotExist, how long it took to open
 }

@@ -11,6 +11,8 @@ type Stats struct {
 	Name string
 	Cap  int // the most connections that may exist, opening and closing ones included
 
+	MinIdle, MaxIdle int // the limits on idle connections
+
 	Open     int // Idle + InUse
 	Idle     int
 	InUse    int
@@ -18,8 +20,9 @@ type Stats struct {
 	Closing  int
 	PeakOpen int
 
-	Waiting    int              // requests waiting for a permit or a connection
-	Partitions []PartitionStats // the primary, then the reserved ones
+	Waiting      int              // requests waiting for a permit or a connection
+	OldestWaiter time.Duration    // how long the first of them has waited
+	Partitions   []PartitionStats // the primary, then the reserved ones
 
 	Acquires     int64 // that succeeded
 	Waits        int64 // requests that had to wait, whatever came of it
@@ -29,6 +32,7 @@ type Stats struct {
 	QueueFull    int64 // requests refused by MaxWaiting
 	Purges       int64 // started by a fatal error
 	TooDeep      int64 // requests deeper than the last partition
+	Ownerless    int64 // requests with no owner, whose nesting the pool cannot see
 	DeepestLevel int   // at which a connection was lent
 
 	Shares      int64 // further handles on a unit's connection, which Acquires leaves out
@@ -44,6 +48,10 @@ type Stats struct {
 	WaitTime       time.Duration
 	FailedWaitTime time.Duration // the part of WaitTime that ended without a connection
 	DialTime       time.Duration
+
+	// HoldTime adds up the loans that have ended. Unless TrackCallers or OnRelease
+	// is set, a release does not read the clock, and each may be up to 100 ms short.
+	HoldTime time.Duration
 }
 
 // PartitionStats count one partition's permits.
@@ -57,11 +65,6 @@ type PartitionStats struct {
 	Waiting int
 }
 
-// A Snapshot is a pool's state at one moment.
-type Snapshot struct {
-	Stats Stats
-}
-
 func (p *engine) statsLocked() Stats {
 	s := p.counters
 	s.Name, s.Cap = p.options.Name, p.gate.capacity()
@@ -73,6 +76,16 @@ func (p *engine) statsLocked() Stats {
 	}
 	s.Opening = len(p.conns) - s.Open - s.Closing
 	s.Waiting = p.queued.len + p.admitted.len
+	if r := p.queued.first(); r != nil {
+		s.OldestWaiter = p.clock.now - r.since
+	}
+	for r := range p.admitted.all() {
+		s.OldestWaiter = max(s.OldestWaiter, p.clock.now-r.since)
+	}
+	s.MinIdle, s.MaxIdle = p.options.MinIdle, s.Cap
+	if p.maxIdle != 0 {
+		s.MaxIdle = min(s.Cap, max(p.maxIdle, s.MinIdle))
+	}
 	s.Partitions = p.partitionStatsLocked()
 	s.ClassHits = max(0, s.Acquires-s.ClassMisses)
 	s.Closes = maps.Clone(s.Closes)

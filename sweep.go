@@ -15,10 +15,12 @@ func (p *engine) sweep() {
 	p.clock.wakeAt, p.clock.ticking = forever, false
 
 	acquires, waiting := p.counters.Acquires, p.queued.len
+	p.warnOfStallLocked()
 	p.expireRequestsLocked()
 	p.expireConnsLocked()
 	p.expireFailuresLocked()
 	p.settleLocked()
+	p.warnOfLeaksLocked()
 	p.announceLocked()
 	if p.counters.Acquires != acquires || p.queued.len != waiting {
 		p.startTickLocked() // those who moved have new deadlines

@@ -215,7 +215,7 @@ func (u *Unit) enlist(c claim, user int64) (handle loan, err error) {
 		}
 	}()
 	c.unit = u
-	own, err = u.pool.acquireOwn(&c)
+	own, err = u.pool.acquireFor(&c)
 	return loan{}, err
 }
 

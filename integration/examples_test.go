@@ -72,6 +72,12 @@ func TestHTTPServiceExample(t *testing.T) {
 	assert.Contains(t, body(client.PostForm(base+"/orders", nil)), "failed")
 	assert.Equal(t, 50, db.Int(t, "select count(*) from shop_orders"))
 	assert.Equal(t, 51, db.Int(t, "select count(*) from shop_audit"))
+
+	metrics := body(client.Get(base + "/metrics"))
+	assert.Regexp(t, `db_client_connection_limit\{db_client_connection_pool_name="shop".*\} 3\n`, metrics)
+	assert.Regexp(t, `db_client_connection_use_time_seconds_count\{.*\} 103\n`, metrics)
+	assert.Regexp(t, `nestpool_partition_size\{.*nestpool_partition="1".*\} 1\n`, metrics)
+	assert.Regexp(t, `<td>51<td><code title="[^"]*httpservice/main.go:`, body(client.Get(base+"/debug/nestpool")))
 }
 
 func TestGORMExample(t *testing.T) {

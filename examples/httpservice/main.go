@@ -1,5 +1,6 @@
 // Command httpservice is a small shop on nestpgx. Each order holds a transaction
-// while it writes an audit row on a second connection.
+// while it writes an audit row on a second connection. It serves Prometheus
+// metrics at /metrics, and the debug page at /debug/nestpool.
 //
 //	go run ./examples/httpservice -postgres DSN
 //	curl -d item=tea http://127.0.0.1:8080/orders
@@ -18,8 +19,12 @@ import (
 	"time"
 
 	"github.com/jackc/pgx/v5"
+	"github.com/prometheus/client_golang/prometheus/promhttp"
+	"go.opentelemetry.io/otel/exporters/prometheus"
+	"go.opentelemetry.io/otel/sdk/metric"
 
 	"github.com/nestpool/nestpool/nesthttp"
+	"github.com/nestpool/nestpool/nestotel"
 	pgxpool "github.com/nestpool/nestpool/nestpgx" // the one changed line
 )
 
@@ -43,11 +48,23 @@ func run(dsn, addr string) error {
 	if err != nil {
 		return err
 	}
+	config.Options.Name, config.Options.TrackCallers = "shop", true
+	exporter, err := prometheus.New()
+	if err != nil {
+		return err
+	}
+	metrics, err := nestotel.Instrument(&config.Options, metric.NewMeterProvider(metric.WithReader(exporter)))
+	if err != nil {
+		return err
+	}
 	pool, err := pgxpool.NewWithConfig(ctx, config)
 	if err != nil {
 		return err
 	}
 	defer pool.Close()
+	if _, err := metrics.Observe(pool); err != nil {
+		return err
+	}
 	if _, err := pool.Exec(ctx, `
 		create table if not exists shop_orders (id serial primary key, item text not null check (item <> ''));
 		create table if not exists shop_audit (item text)`); err != nil {
@@ -56,6 +73,8 @@ func run(dsn, addr string) error {
 
 	mux := http.NewServeMux()
 	mux.Handle("POST /orders", placeOrder(pool))
+	mux.Handle("/metrics", promhttp.Handler())
+	mux.Handle("/debug/nestpool", nesthttp.DebugHandler(pool))
 	return serve(ctx, addr, nesthttp.Middleware(mux))
 }
 

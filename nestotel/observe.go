@@ -1,0 +1,96 @@
+package nestotel
+
+import (
+	"context"
+	"errors"
+
+	"go.opentelemetry.io/otel/attribute"
+	"go.opentelemetry.io/otel/metric"
+	"go.opentelemetry.io/otel/semconv/v1.45.0/dbconv"
+)
+
+// A convention names a metric, as the types of dbconv do.
+type convention interface {
+	Name() string
+	Unit() string
+	Description() string
+}
+
+type own struct{ name, unit, description string }
+
+func (o own) Name() string        { return o.name }
+func (o own) Unit() string        { return o.unit }
+func (o own) Description() string { return o.description }
+
+// instruments collects what it creates, and the errors of doing so.
+type instruments struct {
+	meter metric.Meter
+	all   []metric.Observable
+	err   error
+}
+
+func (i *instruments) keep(o metric.Int64Observable, err error) metric.Int64Observable {
+	i.all, i.err = append(i.all, o), errors.Join(i.err, err)
+	return o
+}
+
+func (i *instruments) level(c convention) metric.Int64Observable {
+	return i.keep(i.meter.Int64ObservableUpDownCounter(c.Name(), metric.WithUnit(c.Unit()), metric.WithDescription(c.Description())))
+}
+
+func (i *instruments) total(c convention) metric.Int64Observable {
+	return i.keep(i.meter.Int64ObservableCounter(c.Name(), metric.WithUnit(c.Unit()), metric.WithDescription(c.Description())))
+}
+
+// Observe reports pool's counts at each collection, from one snapshot. Unregister
+// the result when the pool is closed.
+func (m *Metrics) Observe(pool Source) (metric.Registration, error) {
+	if pool == nil {
+		return nil, errors.New("nestotel: the pool is nil")
+	}
+	i := &instruments{meter: m.meter}
+	var (
+		count    = i.level(dbconv.ClientConnectionCount{})
+		idleMax  = i.level(dbconv.ClientConnectionIdleMax{})
+		idleMin  = i.level(dbconv.ClientConnectionIdleMin{})
+		limit    = i.level(dbconv.ClientConnectionLimit{})
+		oldLimit = i.level(own{"db.client.connection.max", "{connection}", "The limit, under its name up to version 1.44 of the conventions."})
+		pending  = i.level(dbconv.ClientConnectionPendingRequests{})
+		timeouts = i.total(dbconv.ClientConnectionTimeouts{})
+
+		size    = i.level(own{"nestpool.partition.size", "{permit}", "The permits that a partition has."})
+		used    = i.level(own{"nestpool.partition.used", "{permit}", "The permits of a partition that are out."})
+		waiting = i.level(own{"nestpool.partition.pending_requests", "{request}", "The requests at a level that wait for a permit."})
+		tooDeep = i.total(own{"nestpool.requests.too_deep", "{request}", "The requests that were deeper than the last partition."})
+		closed  = i.total(own{"nestpool.connections.closed", "{connection}", "The connections that left the pool, by reason."})
+	)
+	if i.err != nil {
+		return nil, i.err
+	}
+	return m.meter.RegisterCallback(func(_ context.Context, o metric.Observer) error {
+		report := func(instrument metric.Int64Observable, n int, more ...attribute.KeyValue) {
+			o.ObserveInt64(instrument, int64(n), m.with(more...))
+		}
+		const state = attribute.Key("db.client.connection.state")
+		s := pool.Snapshot().Stats
+		report(count, s.Idle, state.String(string(dbconv.ClientConnectionStateIdle)))
+		report(count, s.InUse, state.String(string(dbconv.ClientConnectionStateUsed)))
+		report(idleMax, s.MaxIdle)
+		report(idleMin, s.MinIdle)
+		report(limit, s.Cap)
+		report(oldLimit, s.Cap)
+		report(pending, s.Waiting)
+		o.ObserveInt64(timeouts, s.Timeouts, m.with())
+		o.ObserveInt64(tooDeep, s.TooDeep, m.with())
+		for k, part := range s.Partitions {
+			partition := attribute.Int("nestpool.partition", k)
+			report(size, part.Size, partition)
+			report(used, part.InUse, partition)
+			report(waiting, part.Waiting, partition)
+		}
+		for reason, n := range s.Closes {
+			o.ObserveInt64(closed, n, m.with(attribute.String("nestpool.reason", string(reason))))
+		}
+		return nil
+	}, i.all...)
+}
