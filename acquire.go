@@ -9,12 +9,14 @@ import (
 
 // A claim is what a caller asks for.
 type claim struct {
-	ctx   context.Context
-	done  <-chan struct{}
-	scope *scope
-	unit  *Unit // set if the connection is for this unit
-	try   bool
-	site  string // only with TrackCallers
+	ctx    context.Context
+	done   <-chan struct{}
+	scope  *scope
+	unit   *Unit // set if the connection is for this unit
+	try    bool
+	level  int // on arrival
+	waited bool
+	site   string // only with TrackCallers
 }
 
 func (p *engine) acquire(ctx context.Context, try bool) (loan, error) {
@@ -72,6 +74,7 @@ func (p *engine) borrow(c *claim) (loan, error) {
 		p.counters.Ownerless++
 	}
 	level, k := levelOf(lineage), p.classLocked(s.class)
+	c.level = level
 	partition, free := p.gate.offer(level, k.quota)
 	if level > 0 && p.options.TrackCallers {
 		p.countNestingLocked(lineage, c.site)
@@ -123,6 +126,7 @@ func (p *engine) borrowIdle(class string) (loans []loan) {
 			k.unshelve(c)
 			loans = append(loans, p.lendLocked(c, p.gate.grant(nil, k.quota, 0, partition), &asked, p.clock.now))
 			p.counters.Acquires--
+			c.unobserved = true
 			partition, free = p.gate.lowestFree(maxPartitions)
 		}
 	})

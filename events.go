@@ -1,7 +1,6 @@
 package nestpool
 
 import (
-	"errors"
 	"fmt"
 	"runtime/debug"
 	"time"
@@ -41,11 +40,7 @@ func observeLocked[E any](p *engine, hook func(E), event E) {
 func (p *engine) acquireObserved(c *claim) (loan, error) {
 	start := time.Now()
 	l, err := p.acquireOwn(c)
-	event := AcquireEvent{Class: c.scope.class, Waited: time.Since(start), Err: err}
-	var failure *Error
-	if errors.As(err, &failure) {
-		event.Level = failure.Level
-	}
+	event := AcquireEvent{Class: c.scope.class, Level: c.level, Waited: time.Since(start), Err: err}
 	l.locked(func() { event.Level = int(l.conn.seat.level) })
 	observe(p, p.options.OnAcquire, event)
 	return l, err

@@ -54,13 +54,17 @@ func (p *engine) timeoutErrorLocked(r *request, causes []error) *Error {
 		e.summary += ", nested too deep (" + p.depthAdviceLocked(level) + ")"
 		e.causes = append(e.causes, ErrTooDeep)
 	}
-	e.summary += p.primaryHintLocked(level)
+	if r.admitted {
+		e.summary += " (it had a permit, and waited for a dial or a check)"
+	} else {
+		e.summary += p.primaryHintLocked(level)
+	}
 	return e
 }
 
 // nestedInLocked lists what r's owner holds, or held when r left the queue.
 func (p *engine) nestedInLocked(r *request) []Holder {
-	if r.party != nil && p.options.TrackCallers {
+	if r.party != nil {
 		return p.heldByLocked(r.party.lineage)
 	}
 	return r.nestedIn

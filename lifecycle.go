@@ -22,13 +22,14 @@ type conn struct {
 	uses    int
 	suspect bool // it must pass Ping before it is lent again
 
-	dialTime  time.Duration
-	site      string // of the present loan
-	passedOn  bool   // its requester left, and never saw the present loan
-	leakedUse int    // the loan that was reported as a leak
-	tag       string
-	lastOwner int64 // an owner.id
-	resumed   bool  // the loan before this one had the same owner
+	dialTime   time.Duration
+	site       string // of the present loan
+	unobserved bool   // OnAcquire was not told of the present loan
+	waitedFor  bool   // its requester had to wait
+	leakedUse  int    // the loan that was reported as a leak
+	tag        string
+	lastOwner  int64 // an owner.id
+	resumed    bool  // the loan before this one had the same owner
 
 	born, idleSince, checkedAt, askedAt, lentAt time.Duration
 
@@ -114,11 +115,17 @@ func (p *engine) lendLocked(c *conn, s seat, to *claim, askedAt time.Duration) l
 	c.resumed, c.lastOwner, c.askedAt = id != 0 && c.lastOwner == id, id, askedAt
 	p.moveLocked(c, InUse, ReasonAcquired)
 	c.seat, c.lentAt, c.class.lentAt = s, p.clock.now, p.clock.now
-	c.site = to.site
+	c.site, c.waitedFor = to.site, to.waited
 	c.uses++
 	p.counters.Acquires++
 	p.counters.DeepestLevel = max(p.counters.DeepestLevel, int(s.level))
 	return loan{conn: c, number: c.lease.Load()}
+}
+
+// uncountLocked takes back the count of a loan that its requester never got.
+func (p *engine) uncountLocked(c *conn) {
+	p.counters.Acquires--
+	p.counters.ClassMisses -= int64(one(c.uses == 1 && c.lentAt == c.born))
 }
 
 // endLoanLocked takes c and its permit back. Any reason but ReasonReleased destroys c.
@@ -150,10 +157,10 @@ func (p *engine) unseatLocked(c *conn) {
 	held := p.clock.now - c.lentAt
 	p.counters.HoldTime += held
 	if p.options.OnRelease != nil {
-		if !c.passedOn {
+		if !c.unobserved {
 			observeLocked(p, p.options.OnRelease, ReleaseEvent{c.class.name, int(c.seat.level), held})
 		}
-		c.passedOn = false
+		c.unobserved = false
 	}
 	p.gate.giveBack(c.seat)
 	c.seat = seat{}

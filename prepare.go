@@ -19,10 +19,14 @@ func (p *engine) prepare(asked *claim, l loan) (_ loan, err error) {
 			return loan{}, rejection
 		}
 		fresh += one(c.uses == 1 && c.born >= c.askedAt)
-		p.counters.Acquires--
+		p.uncountLocked(c)
+		// The retry counts the whole wait afresh.
+		p.counters.Waits -= int64(one(c.waitedFor))
+		p.counters.WaitTime -= c.lentAt - c.askedAt
 		r := p.newRequestLocked(asked, c.class)
 		r.class.refs++
 		r.since, r.seat, c.seat = c.askedAt, c.seat, seat{} // its arrival of 0 keeps it ahead of the rest
+		r.admitted = true
 		p.admitted.pushBack(&r.waiting, r)
 		c.endLease()
 		p.destroyLocked(c, ReasonCheckFailed)
@@ -49,6 +53,7 @@ func (l loan) runHooks(asked *claim) error {
 	returned := false
 	defer func() {
 		if l.endWork(); !returned {
+			l.locked(func() { l.conn.unobserved = true })
 			l.end(ReasonDiscarded)
 		}
 	}()

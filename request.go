@@ -12,7 +12,7 @@ type request struct {
 	class     *class
 	since     time.Duration
 	arrival   uint64
-	waited    bool
+	admitted  bool
 	tooDeepAt int      // the level at which it was found too deep, or 0
 	nestedIn  []Holder // for the error of one that left while too deep
 
@@ -46,6 +46,7 @@ func (p *engine) waitAndUnlock(r *request) (loan, error) {
 		r.waited = true
 		p.counters.Waits++
 		p.noteWaitLocked()
+		p.warnOfStallLocked()
 	}
 	warnedAt := r.tooDeepAt
 	p.unlock()
@@ -92,9 +93,9 @@ func (p *engine) leave(r *request) {
 func (p *engine) passOn(l loan) {
 	p.lock()
 	if l.isLive() {
-		p.counters.Acquires--
+		p.uncountLocked(l.conn)
 		l.conn.uses--
-		l.conn.passedOn = true
+		l.conn.unobserved = true
 		p.endLoanLocked(l.conn, ReasonReleased)
 	}
 	p.unlock()
@@ -116,7 +117,7 @@ func (p *engine) admitLocked() {
 			continue
 		}
 		p.queued.remove(&r.waiting)
-		r.seat = p.gate.admit(r)
+		r.seat, r.admitted = p.gate.admit(r), true
 		p.admitted.pushBack(&r.waiting, r)
 		p.noteDepthLocked(r, int(r.seat.level))
 		p.seekLocked(r)

@@ -10,6 +10,8 @@ import (
 func (p *engine) sweep() {
 	now := time.Since(p.epoch)
 	p.mu.Lock()
+	p.running++
+	defer p.exit()
 	defer p.unlock()
 	p.clock.now = max(p.clock.now, now)
 	p.clock.wakeAt, p.clock.ticking = forever, false
@@ -21,7 +23,6 @@ func (p *engine) sweep() {
 	p.expireFailuresLocked()
 	p.settleLocked()
 	p.warnOfLeaksLocked()
-	p.announceLocked()
 	if p.counters.Acquires != acquires || p.queued.len != waiting {
 		p.startTickLocked() // those who moved have new deadlines
 	}

@@ -68,7 +68,9 @@ func (p *engine) warnOfStallLocked() {
 
 // diagnoseLocked guesses the kind of a stall.
 func (p *engine) diagnoseLocked() (kind, advice string) {
-	if r := p.admitted.first(); r != nil {
+	// A dial that began a moment ago did not cause the stall.
+	if r := p.admitted.first(); r != nil &&
+		(r.class.failure.err != nil || p.queued.len == 0 || p.clock.now-r.since >= p.options.StallThreshold/2) {
 		if text := r.class.failure.text; text != "" {
 			return "failing dials", "the last dial error was: " + text
 		}

@@ -3,6 +3,7 @@ package integration
 import (
 	"context"
 	"errors"
+	"runtime"
 	"testing"
 
 	"github.com/stretchr/testify/assert"
@@ -59,6 +60,7 @@ func TestRowsHandedToAnotherGoroutineDoNotRaceWithTheEnd(t *testing.T) {
 			defer func() { assert.Nil(t, recover()) }()
 			defer rows.Close()
 			for close(started); rows.Next(); {
+				runtime.Gosched()
 			}
 		}()
 		<-started
