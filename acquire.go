@@ -82,7 +82,7 @@ func (p *engine) borrow(c *claim) (loan, error) {
 
 	// Had a waiter any use for a free permit or an idle connection, it would
 	// have it already, so taking them here passes nobody.
-	if free && !p.gate.isTooDeep(level) {
+	if free && !p.gate.isTooDeep(level) && (level == 0 || !p.gate.routed) {
 		if idle := p.pickLocked(k, &s.want, holder); idle != nil && p.isReadyLocked(idle) {
 			k.unshelve(idle)
 			l := p.lendLocked(idle, p.gate.grant(lineage, k.quota, level, partition), c, p.clock.now)

@@ -58,9 +58,14 @@ func (o *Options) validateClasses(capacity int) error {
 	return err
 }
 
+type classKey struct {
+	name  string
+	route int // 0 unless the pool routes by level
+}
+
 // A class is a set of interchangeable connections, and the demand for them.
 type class struct {
-	name    string
+	classKey
 	options ClassOptions
 	quota   *quota
 	refs    int // requests, connections and failures that point to it
@@ -78,8 +83,8 @@ type class struct {
 	opened, failures int // dials ever, by outcome
 }
 
-func newClass(name string, o *Options) *class {
-	k := &class{name: name, options: o.classOptions(name)}
+func newClass(key classKey, o *Options) *class {
+	k := &class{classKey: key, options: o.classOptions(key.name)}
 	if k.options.Max > 0 {
 		k.quota = &quota{most: k.options.Max}
 	}
@@ -92,10 +97,14 @@ func (p *engine) classLocked(name string) *class {
 		p.base.refs++
 		return p.base
 	}
-	k := p.classes[name]
+	return p.routeLocked(classKey{name: name})
+}
+
+func (p *engine) routeLocked(key classKey) *class {
+	k := p.classes[key]
 	if k == nil {
-		k = newClass(name, &p.options)
-		p.classes[name] = k
+		k = newClass(key, &p.options)
+		p.classes[key] = k
 	}
 	k.refs++
 	return k
@@ -104,7 +113,7 @@ func (p *engine) classLocked(name string) *class {
 // unrefLocked forgets a class that has gone quiet.
 func (p *engine) unrefLocked(k *class) {
 	if k.refs--; k.refs == 0 {
-		delete(p.classes, k.name)
+		delete(p.classes, k.classKey)
 	}
 }
 

@@ -34,7 +34,7 @@ type engine struct {
 	lastConn  int64
 
 	base    *class // the default class, which is never forgotten
-	classes map[string]*class
+	classes map[classKey]*class
 	hungry  list[*class] // those with needy requests
 	failing list[*class] // those whose last dial failed
 
@@ -61,9 +61,9 @@ func newEngine(d hooks, o Options) *engine {
 		driver:  d,
 		epoch:   time.Now(),
 		options: o,
-		gate:    gate{strict: o.Strict, owners: newDirectory(o.Tracking)},
-		base:    newClass("", &o),
-		classes: map[string]*class{},
+		gate:    gate{strict: o.Strict || o.RouteByLevel, routed: o.RouteByLevel, owners: newDirectory(o.Tracking)},
+		base:    newClass(classKey{}, &o),
+		classes: map[classKey]*class{},
 	}
 	p.base.refs = 1
 	p.nestings, p.warnings.tooDeepCallSites = map[[2]string]int64{}, map[string]bool{}

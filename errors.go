@@ -10,7 +10,7 @@ import (
 // Errors to match with [errors.Is].
 var (
 	// ErrTooDeep means that the owner already holds as many connections as there
-	// are partitions. Under Strict the request fails at once; otherwise it
+	// are partitions. Under Strict or RouteByLevel the request fails at once; otherwise it
 	// matches this only if it times out.
 	ErrTooDeep = errors.New("nestpool: nested too deep")
 

@@ -119,6 +119,13 @@ type Options struct {
 	// waits its turn with the first requests.
 	Strict bool
 
+	// RouteByLevel makes a request's level part of its connection's identity, for
+	// Connect to read with [RouteOf]. A proxy that has a pool for each level can
+	// then keep the guarantee for many processes. Each level uses only its own
+	// partition, a release gives back that connection's own permit, and a request
+	// past the last partition always gets [ErrTooDeep].
+	RouteByLevel bool
+
 	// TrackCallers records the file and line of each request, for errors,
 	// warnings and [Snapshot], and makes hold times exact. Each acquire then
 	// walks the stack. Strict turns it on.

@@ -25,6 +25,8 @@ const (
 // A partition is a count of permits, not a set of connections.
 type partition struct{ size, out, peak int }
 
+func (p *partition) isFree() bool { return p.out < p.size }
+
 type permit struct{ level, partition int32 }
 
 // A seat is a permit together with whom it counts against.
@@ -38,6 +40,7 @@ type seat struct {
 type gate struct {
 	partitions [maxPartitions]partition
 	count      int  // partitions in use; those beyond are empty or draining
+	routed     bool // see route.go
 	strict     bool // refuse requests that are too deep
 
 	queues  [maxPartitions]queue // by level
@@ -67,13 +70,16 @@ func (g *gate) offer(level int, q *quota) (partition int, ok bool) {
 	if level == 0 && q.isFull() {
 		return 0, false
 	}
+	if g.routed {
+		return level, !g.isTooDeep(level) && g.partitions[level].isFree()
+	}
 	return g.lowestFree(level)
 }
 
 // lowestFree returns the lowest partition up to level that has a free permit.
 func (g *gate) lowestFree(level int) (partition int, ok bool) {
 	for k := range min(level+1, g.count) {
-		if g.partitions[k].out < g.partitions[k].size {
+		if g.partitions[k].isFree() {
 			return k, true
 		}
 	}
@@ -82,6 +88,9 @@ func (g *gate) lowestFree(level int) (partition int, ok bool) {
 
 // grant takes a permit from partition k and counts it against lineage[0].
 func (g *gate) grant(lineage []*owner, q *quota, level, k int) seat {
+	if g.routed && level > 0 {
+		q = nil // each route is a class of its own
+	}
 	part := &g.partitions[k]
 	part.out++
 	part.peak = max(part.peak, part.out)
@@ -113,6 +122,9 @@ func (g *gate) giveBack(s seat) {
 		return
 	}
 	before, top := o.level(), len(o.permits)-1
+	if g.routed {
+		o.raise(s.permit)
+	}
 	g.partitions[o.permits[top].partition].out--
 	o.permits = o.permits[:top]
 	g.relevel(o, before)
@@ -127,6 +139,9 @@ func (g *gate) giveBack(s seat) {
 func (g *gate) next() *request {
 	if g.strict && g.tooDeep.requests > 0 {
 		return g.tooDeep.first()
+	}
+	if g.routed {
+		return g.nextRouted()
 	}
 	lowest, ok := g.lowestFree(g.count)
 	if !ok {
@@ -169,7 +184,7 @@ func contest(deeper, shallower *queue) *queue {
 func (g *gate) admit(r *request) seat {
 	pt := r.party
 	level := levelOf(pt.lineage)
-	k, _ := g.lowestFree(level)
+	k, _ := g.offer(level, pt.quota)
 	g.leaveParty(r) // first, so that the grant does not move r to another queue
 	s := g.grant(pt.lineage, pt.quota, level, k)
 	g.disbandIfEmpty(pt)

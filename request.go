@@ -119,6 +119,9 @@ func (p *engine) admitLocked() {
 		p.queued.remove(&r.waiting)
 		r.seat, r.admitted = p.gate.admit(r), true
 		p.admitted.pushBack(&r.waiting, r)
+		if p.gate.routed {
+			p.rerouteLocked(r)
+		}
 		p.noteDepthLocked(r, int(r.seat.level))
 		p.seekLocked(r)
 	}

@@ -14,6 +14,7 @@ type scope struct {
 	unit      *Unit // the innermost
 	sharingIn *Unit // the innermost when sharing was chosen
 	sharing   Sharing
+	route     int       // set only for a driver's hooks
 	hookOf    []*engine // the pools whose driver received the context
 }
 
@@ -52,6 +53,7 @@ func (p *engine) hookContext(ctx context.Context, k *class) context.Context {
 	return &scopedContext{context.WithoutCancel(ctx), scope{
 		ownerless: true,
 		want:      want{class: k.name},
+		route:     k.route,
 		hookOf:    append(slices.Clip(scopeOf(ctx).hookOf), p),
 	}}
 }

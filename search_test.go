@@ -96,7 +96,11 @@ func (w *world) play(m move) {
 	}
 	for r := g.next(); r != nil; r = g.next() {
 		next := w.actors[slices.IndexFunc(w.actors, func(a *actor) bool { return a.wait == r })]
-		next.seats, next.wait = append(next.seats, g.admit(r)), nil
+		if next.wait = nil; g.refuses(r.level()) {
+			g.dequeue(r)
+		} else {
+			next.seats = append(next.seats, g.admit(r))
+		}
 	}
 }
 

@@ -13,12 +13,15 @@ func (p *engine) resize(primary int, reserved []int) error {
 	}
 	var err error
 	p.change(func() {
-		if p.closed {
+		switch routes := p.gate.count - 1; {
+		case p.closed:
 			err = ErrClosed
-			return
+		case p.gate.routed && len(reserved) != routes:
+			err = badOption("Reserved", "has %d partitions, but under RouteByLevel it must keep its %d", len(reserved), routes)
+		default:
+			p.gate.resize(primary, reserved)
+			p.draining = true
 		}
-		p.gate.resize(primary, reserved)
-		p.draining = true
 	})
 	return err
 }

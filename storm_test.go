@@ -155,20 +155,20 @@ func (s *storm) meddle() {
 }
 
 func TestStorm(t *testing.T) {
-	for _, tracking := range []Tracking{ByContext, ByGoroutine} {
+	for i, tracking := range []Tracking{ByContext, ByGoroutine, ByContext} {
 		synctest.Test(t, func(t *testing.T) {
 			const hookLimit = 200 * time.Millisecond
 			var j journal
-			s := &storm{t: t, random: rand.New(rand.NewPCG(*stormSeed, uint64(tracking)))}
+			s := &storm{t: t, random: rand.New(rand.NewPCG(*stormSeed, uint64(i)))}
 			s.pool = newPool(t, s.driver(), Options{
-				Primary: 4, Tracking: tracking, Strict: true, MinIdle: 1, MaxUses: 50, OnTransition: j.record,
+				RouteByLevel: i == 2, Primary: 4, Tracking: tracking, Strict: true, MinIdle: 1, MaxUses: 50, OnTransition: j.record,
 				ClassDefaults:  ClassOptions{Max: 2},
 				Purge:          map[Tracking]PurgePolicy{ByGoroutine: PurgeCheckAll}[tracking],
 				AcquireTimeout: time.Minute, AgeTimeout: 3 * time.Second, UnusedTimeout: 300 * time.Millisecond,
 				StaleTimeout: 10 * time.Millisecond, ThinkTimeout: 500 * time.Millisecond, KeepAlive: 50 * time.Millisecond,
 				DialTimeout: hookLimit, PingTimeout: hookLimit, CloseTimeout: hookLimit,
 			})
-			running := func() bool { return s.ops.Load() < *stormOps/2 && !t.Failed() }
+			running := func() bool { return s.ops.Load() < *stormOps/3 && !t.Failed() }
 			var wg sync.WaitGroup
 			for range 24 {
 				wg.Go(func() {
@@ -189,7 +189,7 @@ func TestStorm(t *testing.T) {
 			require.NoError(t, s.pool.Close(t.Context()))
 			assert.Zero(t, s.server.counts().live, "a connection was lost")
 			assert.LessOrEqual(t, s.server.counts().peak, stormMaxPrimary+4)
-			assert.Greater(t, stats.Acquires, *stormOps/4)
+			assert.Greater(t, stats.Acquires, *stormOps/6)
 			assert.Subset(t, allowedTransitions(), j.seen)
 			t.Logf("%d operations, %d loans, closes %v", s.ops.Load(), stats.Acquires, stats.Closes)
 		})

@@ -75,6 +75,13 @@ type Config struct {
 	// PingTimeout limits the check of a connection. Zero or less means 3 s.
 	PingTimeout time.Duration
 
+	// ReservedDatabases names, for each reserved level, PgBouncer's alias of the
+	// database. It sets the number of levels, and turns on
+	// Options.RouteByLevel. For PgBouncer's transaction mode, a check of an idle
+	// connection then only looks at its socket, and pgx prepares no named
+	// statements unless the connection string sets default_query_exec_mode.
+	ReservedDatabases []string
+
 	// Options reaches every setting of the underlying pool. Its zero fields are
 	// derived from the fields above, and Tracking defaults to
 	// [nestpool.ByGoroutine]. The others win, but may not exceed MaxConns.
@@ -92,6 +99,7 @@ func (c *Config) Copy() *Config {
 	clone := *c
 	clone.ConnConfig = c.ConnConfig.Copy()
 	clone.Options.Reserved = slices.Clone(c.Options.Reserved)
+	clone.ReservedDatabases = slices.Clone(c.ReservedDatabases)
 	clone.Options.Classes = maps.Clone(c.Options.Classes)
 	return &clone
 }
@@ -110,6 +118,7 @@ func (c *Config) poolOptions() (nestpool.Options, error) {
 	// pgxpool accepts minimums that are negative or above its cap.
 	floor := min(int(max(c.MinConns, 0)), o.Primary+sizing.Sum(o.Reserved))
 	o.Min = cmp.Or(o.Min, floor)
+	o.RouteByLevel = o.RouteByLevel || len(c.ReservedDatabases) > 0
 	o.Tracking = cmp.Or(o.Tracking, nestpool.ByGoroutine)
 
 	switch jitter := max(c.MaxConnLifetimeJitter, 0); {
@@ -147,6 +156,11 @@ func (c *Config) connectTimeout() time.Duration {
 func (c *Config) partitions() (primary int, reserved []int, err error) {
 	total := int(c.MaxConns)
 	primary, reserved = c.Options.Primary, c.Options.Reserved
+	if len(c.ReservedDatabases) > 0 {
+		if reserved, err = c.routedReserve(); err != nil {
+			return 0, nil, err
+		}
+	}
 	if total < 0 {
 		return 0, nil, fmt.Errorf("nestpgx: MaxConns is %d; it must not be negative", total)
 	}

@@ -108,9 +108,9 @@ func TestPoolParametersAreReadAndKeptFromTheServer(t *testing.T) {
 func TestABadParameterIsNamedWithoutThePassword(t *testing.T) {
 	for _, p := range new(Config).parameters() {
 		for _, dsn := range []string{
-			"password=hunter2 " + p.name + "=many",
+			"password=hunter2 " + p.name + "=a,",
 			p.name + "= password=hunter2",
-			"postgres://u:hunter2@localhost/db?" + p.name + "=many",
+			"postgres://u:hunter2@localhost/db?" + p.name + "=a,",
 		} {
 			_, err := ParseConfig(dsn)
 			require.ErrorAs(t, err, new(*pgconn.ParseConfigError), dsn)
@@ -190,4 +190,19 @@ func TestEveryCallReportsAFailedDial(t *testing.T) {
 	require.ErrorIs(t, rows.Err(), refusal)
 	_, err = pool.Begin(ctx)
 	require.ErrorIs(t, err, refusal)
+}
+
+func TestAliasesSetTheNumberOfLevels(t *testing.T) {
+	for dsn, want := range map[string][]int{
+		"pool_reserved_dbnames=r1":                                   {max(4, runtime.NumCPU()), 1},
+		"pool_reserved_dbnames='r1, r2' pool_max_conns=4":            {2, 1, 1},
+		"pool_reserved_dbnames=r1 pool_max_conns=10 pool_reserved=2": {8, 2},
+	} {
+		sizes, _ := partitionSizes(t, mustParse(t, dsn))
+		require.Equal(t, want, sizes)
+	}
+	for _, dsn := range []string{"r1,r1", "app", "r1 pool_reserved=1,1", "r1 pool_reserved=0"} {
+		_, err := New(t.Context(), "dbname=app pool_reserved_dbnames="+dsn)
+		require.ErrorContains(t, err, "pool_reserved_dbnames")
+	}
 }

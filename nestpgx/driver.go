@@ -27,6 +27,9 @@ func (c *Config) driver() nestpool.Driver[*session] {
 	if c.Retag != nil {
 		d.Retag = func(ctx context.Context, s *session, from, to string) error { return c.Retag(ctx, s.conn, from, to) }
 	}
+	if len(c.ReservedDatabases) > 0 {
+		d.Ping = peek
+	}
 	if c.IsFatal != nil {
 		d.IsFatal = func(err error) bool { return isFatal(err) || c.IsFatal(err) }
 	}
@@ -96,6 +99,7 @@ func (c *Config) reset(ctx context.Context, s *session) error {
 func (c *Config) connect(ctx context.Context) (*session, error) {
 	connConfig := c.ConnConfig.Copy()
 	connConfig.ConnectTimeout = c.connectTimeout()
+	c.route(ctx, connConfig)
 	if c.BeforeConnect != nil {
 		if err := c.BeforeConnect(ctx, connConfig); err != nil {
 			return nil, err

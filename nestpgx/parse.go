@@ -2,6 +2,7 @@ package nestpgx
 
 import (
 	"errors"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -15,6 +16,7 @@ import (
 //
 //	pool_max_conns                 MaxConns, at least 1     see the package documentation
 //	pool_reserved                  Options.Reserved         see the package documentation
+//	pool_reserved_dbnames          ReservedDatabases        none
 //	pool_min_conns                 MinConns                 0
 //	pool_min_idle_conns            MinIdleConns             0
 //	pool_max_conn_lifetime         MaxConnLifetime          1h
@@ -85,6 +87,13 @@ func (c *Config) parameters() []parameter {
 		}},
 		{"pool_reserved", "a list of positive sizes such as 2,1, or 0 for no reserve", func(value string) bool {
 			return parseReserve(value, &c.Options.Reserved)
+		}},
+		{"pool_reserved_dbnames", "a list of database names such as app_r1,app_r2", func(value string) bool {
+			for name := range strings.SplitSeq(value, ",") {
+				c.ReservedDatabases = append(c.ReservedDatabases, strings.TrimSpace(name))
+			}
+			// An = means that the value was empty, and took in the next setting.
+			return !slices.Contains(c.ReservedDatabases, "") && !strings.Contains(value, "=")
 		}},
 		countParameter("pool_min_conns", &c.MinConns),
 		countParameter("pool_min_idle_conns", &c.MinIdleConns),

@@ -22,6 +22,9 @@ func (db *DB) SetMaxOpenConns(n int) {
 	if chosen := db.source.options.Reserved; chosen != nil {
 		if room := n - sizing.Sum(chosen); room > 0 {
 			primary, reserved = room, chosen
+		} else if db.source.options.RouteByLevel {
+			db.source.warn("SetMaxOpenConns leaves no room for the routes, and was ignored", "limit", n, "reserved", chosen)
+			return
 		} else {
 			db.source.warn("SetMaxOpenConns leaves no room for Options.Reserved, so less nesting is safe", "limit", n, "reserved", reserved)
 		}
