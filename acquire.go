@@ -73,7 +73,7 @@ func (p *engine) borrow(c *claim) (loan, error) {
 	} else {
 		p.counters.Ownerless++
 	}
-	level, k := levelOf(lineage), p.classLocked(s.class)
+	level, k := levelOf(lineage), p.classLocked(classKey{name: s.class})
 	c.level = level
 	partition, free := p.gate.offer(level, k.quota)
 	if level > 0 && p.options.TrackCallers {
@@ -119,15 +119,19 @@ func (p *engine) borrowIdle(class string) (loans []loan) {
 		asked.site = callsite.Find()
 	}
 	p.change(func() {
-		k := p.classLocked(class)
+		k := p.classLocked(classKey{name: class})
 		defer p.unrefLocked(k)
-		for partition, free := p.gate.lowestFree(maxPartitions); free && len(k.idle) > 0; {
+		deepest := maxPartitions * one(!p.gate.routed)
+		for len(k.idle) > 0 {
+			partition, free := p.gate.lowestFree(deepest)
+			if !free {
+				return
+			}
 			c := k.idle[len(k.idle)-1]
 			k.unshelve(c)
 			loans = append(loans, p.lendLocked(c, p.gate.grant(nil, k.quota, 0, partition), &asked, p.clock.now))
 			p.counters.Acquires--
 			c.unobserved = true
-			partition, free = p.gate.lowestFree(maxPartitions)
 		}
 	})
 	return loans

@@ -22,7 +22,8 @@ func WithClass(ctx context.Context, class string) context.Context {
 // [Driver] hook it is the connection's class.
 func ClassOf(ctx context.Context) string { return scopeOf(ctx).class }
 
-// ClassOptions limit one class. All classes share the pool's cap.
+// ClassOptions limit one class. All classes share the pool's cap. Under
+// RouteByLevel, Max limits only the first level, and the rest apply to each.
 type ClassOptions struct {
 	// Min is the size below which UnusedTimeout does not shrink the class. Other
 	// classes evict these connections last.
@@ -92,15 +93,15 @@ func newClass(key classKey, o *Options) *class {
 }
 
 // classLocked returns the named class, which the caller must unref.
-func (p *engine) classLocked(name string) *class {
-	if name == "" {
+func (p *engine) classLocked(key classKey) *class {
+	if key.name == "" && key.route == 0 {
 		p.base.refs++
 		return p.base
 	}
-	return p.routeLocked(classKey{name: name})
+	return p.otherClassLocked(key)
 }
 
-func (p *engine) routeLocked(key classKey) *class {
+func (p *engine) otherClassLocked(key classKey) *class {
 	k := p.classes[key]
 	if k == nil {
 		k = newClass(key, &p.options)

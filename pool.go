@@ -55,6 +55,7 @@ func (p *Pool[T]) UnitOf(ctx context.Context) *Unit { return p.engine.unitFor(sc
 // AcquireIdle borrows every idle connection of ctx's class as it is, for a
 // health check: it neither blocks nor runs the driver's checks. The loans have no
 // owner and may take reserved permits, so release them without acquiring more.
+// Under RouteByLevel it borrows only at the first level.
 func (p *Pool[T]) AcquireIdle(ctx context.Context) []Conn[T] {
 	var conns []Conn[T]
 	for _, l := range p.engine.borrowIdle(ClassOf(ctx)) {

@@ -35,7 +35,7 @@ func (g *gate) nextRouted() *request {
 // rerouteLocked gives an admitted request the class of its level.
 func (p *engine) rerouteLocked(r *request) {
 	if queuedIn := r.class; r.seat.level > 0 {
-		r.class = p.routeLocked(classKey{queuedIn.name, int(r.seat.level)})
+		r.class = p.classLocked(classKey{queuedIn.name, int(r.seat.level)})
 		p.unrefLocked(queuedIn)
 	}
 }

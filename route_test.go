@@ -5,6 +5,7 @@ import (
 	"slices"
 	"testing"
 	"testing/synctest"
+	"time"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
@@ -144,5 +145,36 @@ func TestAConnectionServesOnlyTheLevelThatItWasOpenedFor(t *testing.T) {
 		assert.Equal(t, []int{0, 1}, permitsOut(p))
 		assert.ErrorIs(t, nest(ctx, p, 1), ErrTooDeep)
 		require.ErrorContains(t, p.Resize(3, []int{1, 1}), "RouteByLevel")
+	})
+}
+
+func TestANestedTryOpensAConnectionForItsOwnRoute(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		p := plainPool(t, Options{Primary: 2, Reserved: []int{1}, RouteByLevel: true})
+		require.NoError(t, p.Warm(t.Context(), 3))
+		ctx := WithOwner(t.Context())
+		defer mustAcquire(ctx, t, p).Release()
+		for range 10 {
+			if c, err := p.TryAcquire(ctx); err == nil {
+				c.Release()
+				return
+			}
+			pass(time.Second)
+		}
+		t.Errorf("no try succeeded, after %d dials", p.Stats().Dials)
+	})
+}
+
+func TestBorrowingIdleConnectionsLeavesOtherRoutesTheirPermits(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		p := plainPool(t, Options{Primary: 2, Reserved: []int{1}, RouteByLevel: true})
+		require.NoError(t, p.Warm(t.Context(), 3))
+		ctx := WithOwner(t.Context())
+		defer mustAcquire(ctx, t, p).Release()
+		for _, c := range p.AcquireIdle(t.Context()) {
+			defer c.Release()
+		}
+		assert.Equal(t, []int{2, 0}, permitsOut(p))
+		assert.NoError(t, nest(ctx, p, 1))
 	})
 }

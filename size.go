@@ -63,7 +63,7 @@ func (p *engine) warm(ctx context.Context, n int) error {
 	}
 	s, done := scopeOf(ctx), ctx.Done()
 	p.lock()
-	k := p.classLocked(s.class)
+	k := p.classLocked(classKey{name: s.class})
 	err := p.warmLocked(ctx, done, k, n)
 	p.unrefLocked(k)
 	p.unlock()

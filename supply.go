@@ -155,13 +155,13 @@ func (p *engine) openForLaterLocked(values context.Context, k *class) {
 	if k.dialing+k.coming > 0 {
 		return
 	}
-	name, oldest := k.name, p.oldestIdleLocked()
+	key, oldest := k.classKey, p.oldestIdleLocked()
 	if len(p.conns)-p.leaving < p.gate.capacity() || oldest == nil {
 		p.openSparesLocked(values, k, 1)
 		return
 	}
 	oldest.onVacated = func() {
-		k := p.classLocked(name)
+		k := p.classLocked(key)
 		p.openSparesLocked(values, k, 1)
 		p.unrefLocked(k)
 	}

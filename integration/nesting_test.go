@@ -71,7 +71,7 @@ func requireDeadlock(t *testing.T, work nester) {
 
 func requireFinish(t *testing.T, tg target, work nester) {
 	t.Helper()
-	peak, barrier := watchPeak(tg.connections), meetAt(nestingCap-1)
+	peak, barrier := watchPeak(t, tg.connections), meetAt(nestingCap-1)
 	require.NoError(t, concurrently(nestingCallers, func(int) error { return work(t.Context(), barrier) }))
 	now, err := tg.connections()
 	require.NoError(t, err)

@@ -26,7 +26,7 @@ func eventually(t *testing.T, what string, condition func() bool) {
 }
 
 // watchPeak samples a server's count of connections until the result is asked for.
-func watchPeak(count func() (int, error)) (peak func() int) {
+func watchPeak(t *testing.T, count func() (int, error)) (peak func() int) {
 	stop, result := make(chan struct{}), make(chan int)
 	go func() {
 		for most := 0; ; {
@@ -41,13 +41,15 @@ func watchPeak(count func() (int, error)) (peak func() int) {
 			}
 		}
 	}()
-	return func() int {
+	peak = sync.OnceValue(func() int {
 		close(stop)
 		return <-result
-	}
+	})
+	t.Cleanup(func() { peak() })
+	return peak
 }
 
-const outageCap = 6
+const outageCap = 5
 
 // A nestedLoad keeps a pool busy with transactions that each need a second connection.
 type nestedLoad struct {
@@ -205,7 +207,9 @@ func TestPoolRecoversFromMaxConnections(t *testing.T) {
 	for _, c := range others {
 		require.NoError(t, c.Close(t.Context()))
 	}
-	peak := watchPeak(db.Connections)
+	peak := watchPeak(t, db.Connections)
 	load.awaitHealth(t)
-	assert.Equal(t, outageCap, peak())
+	now, err := db.Connections()
+	require.NoError(t, err)
+	assert.Equal(t, outageCap, max(now, peak()))
 }

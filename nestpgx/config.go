@@ -53,7 +53,8 @@ type Config struct {
 
 	// MaxConns is the hard total, the reserve included. If the connection string
 	// does not set it, ParseConfig fills in the default total. While it keeps
-	// that value, or is zero, it counts as unset; see the package documentation.
+	// that value, the default reserve stays and Options.Primary may raise it.
+	// Zero means unset; see the package documentation.
 	MaxConns int32
 	// MinConns is a number of connections that are opened in the background and kept.
 	MinConns int32
@@ -167,6 +168,10 @@ func (c *Config) partitions() (primary int, reserved []int, err error) {
 	if c.MaxConns == 0 || c.MaxConns == c.defaultMaxConns {
 		if reserved == nil {
 			reserved = []int{1, 1}
+		}
+		// The user may have assigned that very number, so only Primary can exceed it.
+		if room := total - sizing.Sum(reserved); room > 0 {
+			return cmp.Or(primary, room), reserved, nil
 		}
 		return cmp.Or(primary, max(4, runtime.NumCPU())), reserved, nil
 	}

@@ -74,6 +74,13 @@ func TestASetTotalIsHardAndAnUnsetOneGetsTheReserveOnTop(t *testing.T) {
 	}
 }
 
+func TestATotalThatEqualsTheDefaultIsStillHard(t *testing.T) {
+	config := mustParse(t, "")
+	config.Options.Reserved = []int{2, 2}
+	sizes, _ := partitionSizes(t, config)
+	require.Equal(t, []int{int(config.MaxConns) - 4, 2, 2}, sizes)
+}
+
 func TestAnImpossibleConfigIsRefusedByName(t *testing.T) {
 	for field, change := range map[string]func(*Config){
 		"MaxConns":   func(c *Config) { c.MaxConns = -1 },

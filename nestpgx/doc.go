@@ -18,7 +18,7 @@
 //
 // When it is unset, max(4, runtime.NumCPU()) connections form the primary
 // partition and a reserve of {1, 1} goes on top. ParseConfig puts that total in
-// MaxConns, where it counts as unset until it is changed. Either way pool_reserved, or
+// MaxConns, and the reserve stays {1, 1} until that is changed. Either way pool_reserved, or
 // Reserved in [Config.Options], chooses another reserve. Callers that do not
 // nest use only the primary partition.
 //
