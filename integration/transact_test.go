@@ -269,3 +269,18 @@ func TestGORMAndSqlxJoinTransact(t *testing.T) {
 		assert.EqualValues(t, stored, n)
 	}
 }
+
+func TestAStatementStillRunningAtTheEndIsCutOffAndPurgesNothing(t *testing.T) {
+	db := servers.SharedPostgres(t).NewDatabase(t)
+	a, result := pgxAdapter(t, db.DSN, nestpool.Options{}), make(chan error)
+	assert.ErrorIs(t, a.transact(t.Context(), func(ctx context.Context) error {
+		go func() { result <- a.exec(ctx, "select pg_sleep(5)") }()
+		eventually(t, "the statement runs", func() bool {
+			return db.Int(t, "select count(*) from pg_stat_activity where wait_event = 'PgSleep' and datname = current_database()") == 1
+		})
+		return nil
+	}), nestpool.ErrBusy)
+	assert.Error(t, <-result)
+	assert.Zero(t, a.snapshot().Stats.Purges)
+	assert.Zero(t, a.snapshot().Stats.InUse)
+}

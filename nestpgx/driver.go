@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"net"
+	"sync/atomic"
 	"time"
 
 	"github.com/jackc/pgx/v5"
@@ -48,8 +49,9 @@ var errRejected = errors.New("nestpgx: AfterRelease rejected the connection")
 
 // A session is a pooled connection.
 type session struct {
-	conn   *pgx.Conn
-	socket net.Conn // the one part that is safe to touch beside the holder
+	conn    *pgx.Conn
+	aborted atomic.Bool // so its errors say nothing of the server
+	socket  net.Conn    // the one part that is safe to touch beside the holder
 
 	taggedInTx, hadSavepoint bool // during the present Transact
 
@@ -72,7 +74,10 @@ func (s *session) endLoan(c *Config) bool {
 	return s.isReusable()
 }
 
-func (s *session) abort() { _ = s.socket.Close() }
+func (s *session) abort() {
+	s.aborted.Store(true)
+	_ = s.socket.Close()
+}
 
 // reset makes a session as it was when new. RESET ALL would keep its role and
 // its advisory locks; DISCARD ALL drops those, and also the prepared statements

@@ -29,6 +29,11 @@ func isFatal(err error) bool {
 	if pgconn.Timeout(err) || errors.Is(err, context.Canceled) || errors.Is(err, context.DeadlineExceeded) {
 		return false
 	}
+	// pgx drops the cause of some failed reads. A connection that was closed before
+	// the call gives the same error, but one that is safe to retry.
+	if errors.Is(err, pgconn.ErrConnClosed) {
+		return !pgconn.SafeToRetry(err)
+	}
 	var netErr *net.OpError
 	return errors.Is(err, io.ErrUnexpectedEOF) || errors.Is(err, io.EOF) || errors.As(err, &netErr) && !errors.Is(err, os.ErrDeadlineExceeded)
 }

@@ -18,7 +18,7 @@ func TestOnlyOutagesAreFatal(t *testing.T) {
 	server := func(severity, code string) error { return &pgconn.PgError{SeverityUnlocalized: severity, Code: code} }
 	for _, err := range []error{
 		server("FATAL", "57P01"), server("FATAL", "57P02"), server("FATAL", "08006"), server("PANIC", "XX000"),
-		fmt.Errorf("read: %w", io.ErrUnexpectedEOF), &net.OpError{Op: "read", Err: syscall.ECONNRESET},
+		fmt.Errorf("read: %w", io.ErrUnexpectedEOF), pgconn.ErrConnClosed, &net.OpError{Op: "read", Err: syscall.ECONNRESET},
 		&net.OpError{Op: "read", Err: os.NewSyscallError("read", syscall.ETIMEDOUT)},
 	} {
 		assert.True(t, isFatal(err), "%v", err)

@@ -80,7 +80,7 @@ func (l lease) report(err error) {
 		return
 	}
 	var serverErr *pgconn.PgError
-	if conn := l.conn(); conn != nil && (conn.IsClosed() || errors.As(err, &serverErr)) {
+	if s := l.loan.Value(); s != nil && !s.aborted.Load() && (s.conn.IsClosed() || errors.As(err, &serverErr)) {
 		l.loan.Report(err)
 	}
 }
