@@ -8,6 +8,7 @@ import (
 	"runtime"
 	"testing"
 
+	_ "github.com/go-sql-driver/mysql"
 	_ "github.com/jackc/pgx/v5/stdlib"
 	_ "github.com/lib/pq"
 	"github.com/stretchr/testify/assert"
@@ -15,7 +16,7 @@ import (
 	_ "modernc.org/sqlite"
 
 	"github.com/nestpool/nestpool"
-	"github.com/nestpool/nestpool/integration/internal/servers"
+	"github.com/nestpool/nestpool/internal/servers"
 	"github.com/nestpool/nestpool/nestsql"
 )
 

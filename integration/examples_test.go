@@ -13,7 +13,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/nestpool/nestpool/integration/internal/servers"
+	"github.com/nestpool/nestpool/internal/servers"
 )
 
 func buildExample(t *testing.T, name string) (program string) {

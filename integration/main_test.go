@@ -6,7 +6,7 @@ import (
 
 	"go.uber.org/goleak"
 
-	"github.com/nestpool/nestpool/integration/internal/servers"
+	"github.com/nestpool/nestpool/internal/servers"
 )
 
 type withServers struct{ *testing.M }

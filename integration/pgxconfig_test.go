@@ -21,7 +21,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/nestpool/nestpool"
-	"github.com/nestpool/nestpool/integration/internal/servers"
+	"github.com/nestpool/nestpool/internal/servers"
 	"github.com/nestpool/nestpool/nestpgx"
 	"github.com/nestpool/nestpool/nestsql"
 )

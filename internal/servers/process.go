@@ -1,3 +1,5 @@
+//go:build unix
+
 // Package servers starts throwaway database servers on loopback for tests.
 package servers
 

@@ -1,3 +1,5 @@
+//go:build unix
+
 package servers
 
 import (
@@ -7,8 +9,6 @@ import (
 	"sync/atomic"
 	"syscall"
 	"testing"
-
-	"github.com/go-sql-driver/mysql"
 )
 
 // MariaDB is a server with one account, "shop".
@@ -45,10 +45,7 @@ var sharedMariaDB = sync.OnceValues(func() (*MariaDB, error) {
 })
 
 func (m *MariaDB) dsn(database string) string {
-	config := mysql.NewConfig()
-	config.User, config.Passwd, config.Net, config.Addr, config.DBName = "shop", Password, "tcp", m.Addr(), database
-	config.ParseTime, config.MultiStatements = true, true
-	return config.FormatDSN()
+	return fmt.Sprintf("shop:%s@tcp(%s)/%s?parseTime=true&multiStatements=true", Password, m.Addr(), database)
 }
 
 func (m *MariaDB) exec(statement string) error {
@@ -62,7 +59,8 @@ func (m *MariaDB) exec(statement string) error {
 }
 
 // NewMariaDatabase creates a database on the shared MariaDB server. It returns
-// the DSN, and a way to ask the server how many clients the database has.
+// the DSN, and a way to ask the server how many clients the database has. The
+// caller must have registered the "mysql" driver.
 func NewMariaDatabase(t testing.TB) (dsn string, connections func() (int, error)) {
 	t.Helper()
 	m, err := sharedMariaDB()
