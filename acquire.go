@@ -20,11 +20,15 @@ type claim struct {
 }
 
 func (p *engine) acquire(ctx context.Context, try bool) (loan, error) {
-	c := claim{ctx: ctx, done: ctx.Done(), scope: scopeOf(ctx), try: try}
+	var c claim // filled in place, as copying a literal shows in a profile
+	c.ctx, c.done, c.scope, c.try = ctx, ctx.Done(), scopeOf(ctx), try
 	if c.scope.unit != nil {
 		if u := p.unitFor(c.scope); u != nil {
 			return u.acquire(c)
 		}
+	}
+	if p.options.OnAcquire == nil && !p.options.TrackCallers {
+		return p.acquireOwn(&c)
 	}
 	return p.acquireFor(&c)
 }
@@ -61,7 +65,8 @@ func (p *engine) borrow(c *claim) (loan, error) {
 
 	var storage [4]*owner
 	lineage := storage[:0]
-	p.lock()
+	p.mu.Lock()
+	p.timeAcquireLocked()
 	if c.unit != nil {
 		// The unit's owner will hold it, but what the asker holds counts toward its level.
 		lineage = p.gate.owners.lineage(lineage, c.unit.token, c.unit.maker)

@@ -12,6 +12,10 @@ type coarseClock struct {
 	ticking bool // now is less than a tick old
 	exact   bool // a release reads the time too
 
+	fast     bool // the last batch of acquires was
+	acquires uint
+	batchAt  time.Duration
+
 	timer  *time.Timer
 	wakeAt time.Duration // forever if the timer is not set
 }
@@ -52,6 +56,29 @@ func (p *engine) startTickLocked() {
 func (p *engine) freshenLocked() {
 	if !p.clock.ticking || p.clock.exact || p.queued.len+p.admitted.len > 0 {
 		p.advanceLocked(time.Since(p.epoch))
+	}
+}
+
+// An acquire reads the time, so that a process that was frozen does not lend a
+// stale connection. Only at a million acquires a second, where the reading is a
+// third of their cost, does one reading serve a whole batch.
+const (
+	batch     = 32
+	fastBatch = batch * time.Microsecond
+)
+
+func (p *engine) timeAcquireLocked() {
+	if p.clock.acquires++; !p.clock.fast || p.clock.acquires%batch == 0 {
+		p.readForAcquireLocked()
+	}
+}
+
+func (p *engine) readForAcquireLocked() {
+	c := &p.clock
+	p.advanceLocked(time.Since(p.epoch))
+	if c.acquires%batch == 0 {
+		took := c.now - c.batchAt
+		c.fast, c.batchAt = took > 0 && took < fastBatch && !c.exact, c.now
 	}
 }
 

@@ -92,6 +92,7 @@ func (p *engine) openedLocked(c *conn) {
 		p.forgetFailureLocked(k)
 	}
 	c.born, c.idleSince, c.checkedAt = p.clock.now, p.clock.now, p.clock.now
+	p.setExpiryLocked(c)
 	for r := range k.needy.all() {
 		if c.doom != "" {
 			break

@@ -52,6 +52,9 @@ func (p *engine) trimIdleLocked() {
 func (p *engine) retune(set func(*Options)) {
 	p.change(func() {
 		set(&p.options)
+		for _, c := range p.conns {
+			p.setExpiryLocked(c)
+		}
 		p.clock.configure(&p.options)
 		p.startTickLocked()
 	})

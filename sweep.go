@@ -14,7 +14,7 @@ func (p *engine) sweep() {
 	defer p.exit()
 	defer p.unlock()
 	p.clock.now = max(p.clock.now, now)
-	p.clock.wakeAt, p.clock.ticking = forever, false
+	p.clock.wakeAt, p.clock.ticking, p.clock.fast = forever, false, false
 
 	acquires, waiting := p.counters.Acquires, p.queued.len
 	p.warnOfStallLocked()
@@ -64,7 +64,7 @@ func (p *engine) expireConnsLocked() {
 	// Longest idle first, so that Min keeps those that were used last.
 	slices.SortFunc(conns, func(a, b *conn) int { return cmp.Compare(a.idleSince, b.idleSince) })
 	for _, c := range conns {
-		if c.isShelved() && p.isDueLocked(p.expiryLocked(c)) {
+		if c.isShelved() && p.isDueLocked(c.expiresAt) {
 			p.destroyLocked(c, ReasonAged)
 		}
 	}
