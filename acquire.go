@@ -135,7 +135,7 @@ func (p *engine) borrowIdle(class string) (loans []loan) {
 			c := k.idle[len(k.idle)-1]
 			k.unshelve(c)
 			loans = append(loans, p.lendLocked(c, p.gate.grant(nil, k.quota, 0, partition), &asked, p.clock.now))
-			p.counters.Acquires--
+			p.tally.acquires--
 			c.unobserved = true
 		}
 	})

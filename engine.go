@@ -13,44 +13,44 @@ import (
 
 // An engine is a pool's state. One mutex guards it, since admission needs one
 // view of holders and waiters. Whoever changes it calls settleLocked and unlock.
+//
+// Fields that every cycle writes lie together, after the mutex, because moving
+// cache lines between cores is most of what a hand-off costs.
 type engine struct {
 	driver   hooks
 	epoch    time.Time   // times are durations since this
 	seesWork atomic.Bool // holders call StartWork, so one that does not is idle
 	requests sync.Pool   // of *request
+	options  Options     // with defaults applied; the mutex guards the two that retune sets
 
-	mu      sync.Mutex
-	options Options // with defaults applied
-	gate    gate
-	closed  bool
-	clock   coarseClock
+	base     *class // the default class, which is never forgotten
+	classes  map[classKey]*class
+	conns    []*conn      // all that count toward the cap
+	leaving  int          // those that are closing, or whose task was abandoned
+	hungry   list[*class] // those with needy requests
+	failing  list[*class] // those whose last dial failed
+	maxIdle  int          // see SetMaxIdle
+	draining bool         // there may be more than the cap, after a resize
+	closed   bool
+	running  int           // goroutines of the pool's
+	changed  chan struct{} // closed when a task ends; nil if nobody listens
 
-	conns     []*conn // all that count toward the cap
-	leaving   int     // those that are closing, or whose task was abandoned
-	draining  bool    // there may be more than the cap, after a resize
-	inState   [3]int  // by State; only open connections are counted
-	maxIdle   int     // see SetMaxIdle
-	lastOwner int64
-	lastConn  int64
+	lastOwner, lastConn, transitions int64
 
-	base    *class // the default class, which is never forgotten
-	classes map[classKey]*class
-	hungry  list[*class] // those with needy requests
-	failing list[*class] // those whose last dial failed
+	counters Stats // those that tally does not have
+	surveyed holderCache
+	nestings map[[2]string]int64 // by outer and inner call site
 
+	warnings warnings
+	mu       sync.Mutex
+	woken    *request       // to be signalled by unlock
+	later    []func()       // to be called by unlock
 	queued   list[*request] // waiting for a permit, in order of arrival
 	admitted list[*request] // waiting for a connection; never more than the cap
-
-	counters    Stats
-	warnings    warnings
-	surveyed    holderCache
-	nestings    map[[2]string]int64 // by outer and inner call site
-	transitions int64
-
-	running int           // goroutines of the pool's
-	woken   *request      // to be signalled by unlock
-	later   []func()      // to be called by unlock
-	changed chan struct{} // closed when a task ends; nil if nobody listens
+	inState  [3]int         // by State; only open connections are counted
+	tally    tally
+	clock    coarseClock
+	gate     gate
 }
 
 func newEngine(d hooks, o Options) *engine {

@@ -38,18 +38,18 @@ type seat struct {
 
 // A gate decides who is admitted. It has no lock, no clock and no connections.
 type gate struct {
+	queued     int    // requests in all queues
+	arrived    uint64 // numbers requests in order of arrival
+	parties    spares[party]
 	partitions [maxPartitions]partition
-	count      int  // partitions in use; those beyond are empty or draining
-	routed     bool // see route.go
-	strict     bool // refuse requests that are too deep
 
-	queues  [maxPartitions]queue // by level
+	count  int  // partitions in use; those beyond are empty or draining
+	strict bool // refuse requests that are too deep
+	routed bool // see route.go
+	owners directory
+
 	tooDeep queue                // every level from count up
-	queued  int                  // requests in all queues
-	arrived uint64               // numbers requests in order of arrival
-
-	owners  directory
-	parties spares[party]
+	queues  [maxPartitions]queue // by level
 }
 
 // levelOf returns the level of a request whose owner and ancestors are lineage.

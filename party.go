@@ -6,6 +6,7 @@ import "slices"
 // between queues as one, which keeps a fan-out under one token cheap.
 type party struct {
 	members list[*request] // in order of arrival
+	arrival uint64         // of the first
 	quota   *quota
 	lineage []*owner
 	watches []link[*party] // watches[i] is in lineage[i].watchers
@@ -13,9 +14,10 @@ type party struct {
 	queue     *queue
 	place     link[*party] // in queue.inOrder, unless it is in queue.moved
 	heapIndex int
-}
 
-func (pt *party) arrival() uint64 { return pt.members.first().arrival }
+	oneOwner [1]*owner // these two back the slices for an owner with no ancestors
+	oneWatch [1]link[*party]
+}
 
 // enqueue makes r wait for a permit.
 func (g *gate) enqueue(r *request, lineage []*owner, q *quota) {
@@ -48,7 +50,9 @@ func (g *gate) partyFor(lineage []*owner, q *quota) *party {
 		}
 	}
 	pt := g.parties.get()
-	pt.quota = q
+	if pt.quota = q; pt.lineage == nil {
+		pt.lineage, pt.watches = pt.oneOwner[:0], pt.oneWatch[:0]
+	}
 	pt.lineage = append(pt.lineage[:0], lineage...)
 	pt.watches = slices.Grow(pt.watches[:0], len(lineage))[:len(lineage)]
 	for i, o := range lineage {

@@ -21,8 +21,8 @@ func (p *engine) prepare(asked *claim, l loan) (_ loan, err error) {
 		fresh += one(c.uses == 1 && c.born >= c.askedAt)
 		p.uncountLocked(c)
 		// The retry counts the whole wait afresh.
-		p.counters.Waits -= int64(one(c.waitedFor))
-		p.counters.WaitTime -= c.lentAt - c.askedAt
+		p.tally.waits -= int64(one(c.waitedFor))
+		p.tally.waitTime -= c.lentAt - c.askedAt
 		r := p.newRequestLocked(asked, c.class)
 		r.class.refs++
 		r.since, r.seat, c.seat = c.askedAt, c.seat, seat{} // its arrival of 0 keeps it ahead of the rest

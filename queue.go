@@ -9,15 +9,17 @@ import (
 // only a party that comes from another level pays for a heap, to keep its place.
 type queue struct {
 	inOrder    list[*party]
+	latest     uint64 // no party in inOrder arrived later
 	moved      partyHeap
 	requests   int // members of all its parties
 	passedOver int
 }
 
 func (q *queue) add(pt *party) {
-	pt.queue = q
+	pt.queue, pt.arrival = q, pt.members.first().arrival
 	q.requests += pt.members.len
-	if tail := q.inOrder.tail; tail == nil || tail.item.arrival() < pt.arrival() {
+	if q.inOrder.len == 0 || q.latest < pt.arrival {
+		q.latest = pt.arrival
 		q.inOrder.pushBack(&pt.place, pt)
 	} else {
 		heap.Push(&q.moved, pt)
@@ -37,7 +39,7 @@ func (q *queue) remove(pt *party) {
 // first returns the request that arrived first. The queue must not be empty.
 func (q *queue) first() *request {
 	pt := q.inOrder.first()
-	if len(q.moved) > 0 && (pt == nil || q.moved[0].arrival() < pt.arrival()) {
+	if len(q.moved) > 0 && (pt == nil || q.moved[0].arrival < pt.arrival) {
 		pt = q.moved[0]
 	}
 	return pt.members.first()
@@ -58,7 +60,7 @@ func earlier(a, b *queue) *queue {
 type partyHeap []*party
 
 func (h *partyHeap) Len() int           { return len(*h) }
-func (h *partyHeap) Less(i, j int) bool { return (*h)[i].arrival() < (*h)[j].arrival() }
+func (h *partyHeap) Less(i, j int) bool { return (*h)[i].arrival < (*h)[j].arrival }
 
 func (h *partyHeap) Swap(i, j int) {
 	s := *h

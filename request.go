@@ -44,7 +44,7 @@ func (p *engine) waitAndUnlock(r *request) (loan, error) {
 	p.settleLocked()
 	if !r.finished {
 		r.waited = true
-		p.counters.Waits++
+		p.tally.waits++
 		p.noteWaitLocked()
 		p.warnOfStallLocked()
 	}
@@ -158,7 +158,7 @@ func (p *engine) failLocked(r *request, err error) {
 }
 
 func (p *engine) finishLocked(r *request) {
-	p.counters.WaitTime += p.clock.now - r.since
+	p.tally.waitTime += p.clock.now - r.since
 	p.unrefLocked(r.class)
 	p.warnings.lastWait = p.clock.now
 	r.finished = true

@@ -116,8 +116,8 @@ type holderCache struct {
 
 func (p *engine) longestHoldersLocked() []Holder {
 	c := &p.surveyed
-	if c.acquires != p.counters.Acquires || c.inUse != p.inState[InUse] || p.clock.now-c.at >= p.clock.tick || c.holders == nil {
-		*c = holderCache{longest(p.holdersLocked(everyConn)), p.counters.Acquires, p.inState[InUse], p.clock.now}
+	if c.acquires != p.tally.acquires || c.inUse != p.inState[InUse] || p.clock.now-c.at >= p.clock.tick || c.holders == nil {
+		*c = holderCache{longest(p.holdersLocked(everyConn)), p.tally.acquires, p.inState[InUse], p.clock.now}
 	}
 	return slices.Clone(c.holders)
 }

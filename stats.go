@@ -65,8 +65,16 @@ type PartitionStats struct {
 	Waiting int
 }
 
+// A tally is the figures that every cycle updates.
+type tally struct {
+	acquires, waits    int64
+	waitTime, holdTime time.Duration
+	deepest            int
+}
+
 func (p *engine) statsLocked() Stats {
-	s := p.counters
+	s, t := p.counters, p.tally
+	s.Acquires, s.Waits, s.WaitTime, s.HoldTime, s.DeepestLevel = t.acquires, t.waits, t.waitTime, t.holdTime, t.deepest
 	s.Name, s.Cap = p.options.Name, p.gate.capacity()
 	s.Open, s.Idle, s.InUse = p.openLocked(), p.inState[InFreePool], p.inState[InUse]
 	for _, c := range p.conns {

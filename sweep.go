@@ -16,14 +16,14 @@ func (p *engine) sweep() {
 	p.clock.now = max(p.clock.now, now)
 	p.clock.wakeAt, p.clock.ticking, p.clock.fast = forever, false, false
 
-	acquires, waiting := p.counters.Acquires, p.queued.len
+	acquires, waiting := p.tally.acquires, p.queued.len
 	p.warnOfStallLocked()
 	p.expireRequestsLocked()
 	p.expireConnsLocked()
 	p.expireFailuresLocked()
 	p.settleLocked()
 	p.warnOfLeaksLocked()
-	if p.counters.Acquires != acquires || p.queued.len != waiting {
+	if p.tally.acquires != acquires || p.queued.len != waiting {
 		p.startTickLocked() // those who moved have new deadlines
 	}
 }

@@ -11,12 +11,12 @@ import (
 const warningGap = time.Minute
 
 type warnings struct {
+	tooDeepCallSites map[string]bool
 	stuck            bool // requests have waited, and no connection has moved since
 	stuckSince       time.Duration
 	lastWait         time.Duration // when one last ended
 	nextStall        time.Duration
 	nextLeak         time.Duration
-	tooDeepCallSites map[string]bool
 }
 
 func (p *engine) warnLocked(message string, args ...any) {
