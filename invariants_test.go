@@ -3,6 +3,7 @@ package nestpool
 import (
 	"errors"
 	"fmt"
+	"maps"
 )
 
 // checkInvariants recounts the engine's books. It holds whenever the lock is free.
@@ -61,7 +62,7 @@ func (p *engine) checkPermits(expect expectation) {
 	for k, part := range &p.gate.partitions {
 		expect(part.out == out[k], "partition %d counts %d out, but %d are held", k, part.out, out[k])
 	}
-	for id, o := range p.gate.owners.goroutines {
+	for id, o := range p.gate.owners.goroutines() {
 		expect(held[o] > 0 || o.watchers.len > 0, "goroutine %d is kept for nothing", id)
 	}
 }
@@ -119,4 +120,14 @@ func (p *engine) checkWaiters(expect expectation) {
 			expect(p.pickLocked(k, &r.scope.want, nil) == nil, "class %q has a needy request and an idle connection for it", k.name)
 		}
 	}
+}
+
+func (d *directory) goroutines() map[int64]*owner {
+	all := maps.Clone(d.overflow)
+	for _, o := range &d.slots {
+		if o != nil {
+			all[o.goroutine] = o
+		}
+	}
+	return all
 }

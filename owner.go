@@ -2,7 +2,6 @@ package nestpool
 
 import (
 	"context"
-	"slices"
 	"sync/atomic"
 
 	"github.com/nestpool/nestpool/internal/goroutine"
@@ -107,103 +106,4 @@ func (o *owner) level() int {
 		return 0
 	}
 	return int(o.permits[len(o.permits)-1].level) + 1
-}
-
-// A directory finds one pool's owners. The rest of the pool knows nothing of
-// tokens and goroutines.
-type directory struct {
-	pool        uint64
-	byGoroutine bool
-	goroutines  map[int64]*owner // only those that hold or are watched
-	spares      spares[owner]
-}
-
-var lastPoolID atomic.Uint64
-
-func newDirectory(tracking Tracking) directory {
-	return directory{
-		pool:        lastPoolID.Add(1),
-		byGoroutine: tracking == ByGoroutine,
-		goroutines:  map[int64]*owner{},
-	}
-}
-
-// asker returns the calling goroutine, or 0 if it plays no part in a request.
-func (d *directory) asker(s *scope) int64 {
-	if d.byGoroutine && !s.ownerless {
-		return goroutine.ID()
-	}
-	return 0
-}
-
-// lineage appends the owner of a request and then its ancestors. The caller
-// must tidy those that it neither grants to nor watches.
-func (d *directory) lineage(to []*owner, t *token, asker int64) []*owner {
-	joint := t != nil && t.joint
-	if asker != 0 && !joint {
-		to = appendNew(to, d.ofGoroutine(asker))
-	}
-	for ; t != nil; t = t.parent {
-		if t.joint || !d.byGoroutine {
-			to = append(to, d.ofToken(t))
-		}
-		if d.byGoroutine {
-			to = appendNew(to, d.ofGoroutine(t.maker))
-		}
-	}
-	// What the asking goroutine holds still counts toward a joint token's level.
-	if joint && d.goroutines[asker] != nil {
-		to = appendNew(to, d.goroutines[asker])
-	}
-	return to
-}
-
-func appendNew(lineage []*owner, o *owner) []*owner {
-	if slices.Contains(lineage, o) {
-		return lineage
-	}
-	return append(lineage, o)
-}
-
-func (d *directory) ofToken(t *token) *owner {
-	for a := &t.first; ; a = a.next.Load() {
-		if id := a.pool.Load(); id == d.pool {
-			return &a.owner
-		} else if id == 0 && a.pool.CompareAndSwap(0, d.pool) {
-			a.owner.permits = a.owner.storage[:0]
-			return &a.owner
-		}
-		if a.next.Load() == nil {
-			a.next.CompareAndSwap(nil, new(account))
-		}
-	}
-}
-
-func (d *directory) ofGoroutine(id int64) *owner {
-	o := d.goroutines[id]
-	if o == nil {
-		o = d.spares.get()
-		o.id, o.goroutine, o.permits = id, id, o.storage[:0]
-		d.goroutines[id] = o
-	}
-	return o
-}
-
-// tidy forgets a goroutine that holds nothing and has nobody waiting on it.
-func (d *directory) tidy(o *owner) {
-	if o.goroutine != 0 && len(o.permits) == 0 && o.watchers.len == 0 {
-		d.forget(o)
-	}
-}
-
-func (d *directory) forget(o *owner) {
-	delete(d.goroutines, o.goroutine)
-	o.goroutine = 0
-	d.spares.put(o)
-}
-
-func (d *directory) tidyAll(lineage []*owner) {
-	for _, o := range lineage {
-		d.tidy(o)
-	}
 }

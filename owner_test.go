@@ -155,7 +155,7 @@ func TestNothingIsKeptForIdleGoroutines(t *testing.T) {
 		assert.Len(t, served.order(), 300)
 		assert.Equal(t, 0, levelSeenElsewhere(ctx, t, p))
 
-		assert.Empty(t, p.engine.gate.owners.goroutines)
+		assert.Empty(t, p.engine.gate.owners.goroutines())
 		assert.LessOrEqual(t, len(p.engine.gate.owners.spares), maxSpares)
 	})
 }

@@ -46,10 +46,10 @@ type gate struct {
 	count  int  // partitions in use; those beyond are empty or draining
 	strict bool // refuse requests that are too deep
 	routed bool // see route.go
-	owners directory
 
 	tooDeep queue                // every level from count up
 	queues  [maxPartitions]queue // by level
+	owners  directory
 }
 
 // levelOf returns the level of a request whose owner and ancestors are lineage.
