@@ -1,14 +1,21 @@
-MODULES := $(patsubst %/go.mod,%,$(wildcard ./go.mod ./*/go.mod))
-TOOLS   := $(shell go env GOPATH)/nestpool-tools
-LINT_VERSION := v2.15.0
-LINT    := $(TOOLS)/golangci-lint-$(LINT_VERSION)/golangci-lint
+MODULES   := $(patsubst %/go.mod,%,$(wildcard ./go.mod ./*/go.mod))
+PLATFORMS := darwin/arm64 windows/amd64 linux/386 js/wasm
+ROUNDS    := 10
 
-# each runs a command in every module, by that module's own go.mod.
-each = @set -e; for m in $(MODULES); do echo "== $$m: $(notdir $(firstword $(1))) $(word 2,$(1))"; (cd $$m && GOWORK=off $(1)); done
+TOOLS           := $(shell go env GOPATH)/nestpool-tools
+LINT_VERSION    := v2.15.0
+APIDIFF_VERSION := v0.0.0-20261121134650-e1094eeca1b5
+LINT            := $(TOOLS)/golangci-lint-$(LINT_VERSION)/golangci-lint
+APIDIFF         := $(TOOLS)/apidiff-$(APIDIFF_VERSION)/apidiff
 
-.PHONY: test lint servers
+# Each module is built by its own go.mod, as its users would.
+export GOWORK := off
 
-test: lint servers
+each = @set -e; for m in $(MODULES); do echo "== $$m: $(notdir $(firstword $(1))) $(word 2,$(1))"; (cd $$m && $(1)); done
+
+.PHONY: test lint platforms api-check api bench servers
+
+test: lint platforms api-check servers
 	$(call each,go test -race -timeout 10m ./...)
 
 lint: $(LINT)
@@ -16,8 +23,29 @@ lint: $(LINT)
 	$(call each,go vet ./...)
 	$(call each,$(LINT) run --allow-parallel-runners ./...)
 
+platforms:
+	@set -e; for p in $(PLATFORMS); do echo "== build $$p"; GOOS=$${p%/*} GOARCH=$${p#*/} go build ./...; done
+
+api-check: $(APIDIFF)
+	@.ci/api $(APIDIFF) check
+
+api: $(APIDIFF)
+	@.ci/api $(APIDIFF) record
+
+# One round runs every pool once, so that a ratio compares runs that are seconds apart.
+bench: servers
+	cd bench && go test -c -o bench.test . && : >results.out
+	@cd bench && for round in $$(seq $(ROUNDS)); do \
+		echo "round $$round of $(ROUNDS)" >&2; \
+		./bench.test -test.bench '$(or $(BENCH),.)' -test.benchtime 1x >>results.out || { tail results.out; exit 1; }; \
+	done
+	@cd bench && go run ./report $(if $(CHART),-chart $(abspath $(CHART))) <results.out
+
 servers:
-	@bash .ci/install-servers
+	@.ci/install-servers
 
 $(LINT):
-	GOWORK=off GOBIN=$(@D) go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(LINT_VERSION)
+	GOBIN=$(@D) go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(LINT_VERSION)
+
+$(APIDIFF):
+	GOBIN=$(@D) go install golang.org/x/exp/cmd/apidiff@$(APIDIFF_VERSION)

@@ -2,7 +2,7 @@ package nestpool
 
 import "time"
 
-// A coarseClock lets a cycle read the time once, and serves every deadline with
+// A coarseClock lets a cycle read the time at most once, and serves every deadline with
 // one timer. A reading stays good for one tick, at the end of which the sweep
 // runs and sets the timer for the next real deadline. So no acquire or release
 // has to arm a timer of its own, and an idle pool sleeps until that deadline.
@@ -12,7 +12,7 @@ type coarseClock struct {
 	ticking bool // now is less than a tick old
 	exact   bool // a release reads the time too
 
-	fast     bool // the last batch of acquires was
+	fast     bool // the last batch of acquires took less than fastBatch
 	acquires uint
 	batchAt  time.Duration
 

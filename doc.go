@@ -15,6 +15,9 @@
 // reach its cap. It does not cover cycles that leave the pool, through a mutex,
 // a database lock or a second pool. Those end in [ErrTimeout].
 //
+// Requests can also share a connection inside a [Unit], keep to a tenant's
+// connections with [WithClass], and ask for a session state with [WithTag].
+//
 // Packages nestsql and nestpgx put the pool behind the APIs of database/sql and
 // pgxpool.
 package nestpool

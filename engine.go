@@ -2,10 +2,7 @@ package nestpool
 
 import (
 	"context"
-	"errors"
-	"fmt"
 	"log/slog"
-	"runtime/debug"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -140,34 +137,6 @@ func (p *engine) serveLocked() {
 	}
 }
 
-var errGoexit = errors.New("the hook called runtime.Goexit")
-
-// spawn calls a driver hook on a new goroutine, and then doneLocked with its
-// error. Nobody could recover a panic there, so it becomes the error, and is logged.
-func (p *engine) spawn(name string, hook func() error, doneLocked func(error)) {
-	p.running++
-	go func() {
-		defer p.exit()
-		err := errGoexit
-		defer func() {
-			if v := recover(); v != nil {
-				err = fmt.Errorf("panic in Driver.%s: %v", name, v)
-				p.logger().Error("nestpool: "+err.Error(), "stack", string(debug.Stack()))
-			}
-			p.change(func() { doneLocked(err) })
-		}()
-		err = hook()
-	}()
-}
-
-// exit comes after a goroutine's callbacks, so that none runs after Close.
-func (p *engine) exit() {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	p.running--
-	p.announceLocked()
-}
-
 func (p *engine) announceLocked() {
 	if p.changed != nil {
 		close(p.changed)
@@ -198,38 +167,6 @@ func (p *engine) logger() *slog.Logger {
 		l = l.With("pool", p.options.Name)
 	}
 	return l
-}
-
-func (p *engine) close(ctx context.Context) error {
-	done := ctx.Done()
-	p.lock()
-	if !p.closed {
-		p.closed = true
-		for _, waiting := range []*list[*request]{&p.queued, &p.admitted} {
-			for r := range waiting.all() {
-				p.failLocked(r, ErrClosed)
-			}
-		}
-		p.retireLocked(ReasonClosed, everyConn)
-		p.announceLocked()
-	}
-	for len(p.conns)+p.running > 0 && !isDone(done) {
-		p.awaitChangeLocked(done)
-	}
-	var out *Error
-	if len(p.conns) > 0 {
-		out = p.errorLocked(fmt.Sprintf("closed with %d connections still in use and %d still opening or closing",
-			p.inState[InUse], len(p.conns)-p.inState[InUse]))
-		out.Holders = p.longestHoldersLocked()
-	} else {
-		p.clock.stop()
-	}
-	p.unlock()
-	if out == nil {
-		return nil
-	}
-	out.causes = contextCauses(ctx)
-	return out
 }
 
 // isDone polls a context's channel, since calling its methods under the lock

@@ -10,8 +10,8 @@ import (
 // Errors to match with [errors.Is].
 var (
 	// ErrTooDeep means that the owner already holds as many connections as there
-	// are partitions. Under Strict or RouteByLevel the request fails at once; otherwise it
-	// matches this only if it times out.
+	// are partitions. Under Strict or RouteByLevel the request fails at once;
+	// otherwise it matches this only if it times out.
 	ErrTooDeep = errors.New("nestpool: nested too deep")
 
 	// ErrTimeout means that AcquireTimeout or the context's deadline passed
@@ -55,7 +55,7 @@ type Error struct {
 	Partitions    []PartitionStats
 	Waiting       int      // requests that were waiting
 	Holders       []Holder // a few of the longest, one for each call site
-	Nested        []Holder // if it was too deep, what its owner and their ancestors held
+	Nested        []Holder // if it was too deep, what its owner and the owner's ancestors held
 	LastDialError error    // the class's, unless a dial has succeeded since
 
 	summary string

@@ -81,3 +81,21 @@ func ExampleWithJointOwner() {
 	worker.Wait()
 	// Output: level 1 error <nil>
 }
+
+// Requests in a unit of work share its connection, unless they are suspended.
+func ExamplePool_BeginUnit() {
+	pool := newExamplePool(nestpool.Options{})
+	defer func() { _ = pool.Close(context.Background()) }()
+
+	ctx, unit := pool.BeginUnit(context.Background(), nestpool.Shareable)
+	defer unit.End()
+	for _, ctx := range []context.Context{ctx, ctx, nestpool.Suspend(ctx)} {
+		conn, _ := pool.Acquire(ctx)
+		fmt.Println("in use:", pool.Stats().InUse)
+		conn.Release()
+	}
+	// Output:
+	// in use: 1
+	// in use: 1
+	// in use: 2
+}

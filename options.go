@@ -2,66 +2,14 @@ package nestpool
 
 import (
 	"cmp"
-	"context"
-	"errors"
-	"fmt"
 	"log/slog"
 	"maps"
-	"math"
 	"runtime"
 	"time"
 )
 
 // Never turns a timeout off. Any negative duration does the same.
 const Never time.Duration = -1
-
-// A Driver tells a pool how to manage connections of type T. Only Connect is
-// required. The pool never calls a hook while it holds its lock.
-type Driver[T any] struct {
-	// Connect opens a connection, on a goroutine of the pool's. Its context has
-	// the requester's values, but not its owner or deadline. The pool cancels
-	// it when it gives up on the dial, and never once Connect has succeeded.
-	// Acquiring from the same pool with it is an error.
-	Connect func(context.Context) (T, error)
-
-	// Close closes a connection, on a goroutine of the pool's, within
-	// CloseTimeout. The connection counts toward the cap until Close returns.
-	Close func(context.Context, T) error
-
-	// Ping checks an idle connection, on a goroutine of the pool's, within
-	// PingTimeout. An error destroys the connection.
-	Ping func(context.Context, T) error
-
-	// BeforeLend runs before every loan, on the requester's goroutine and with
-	// its context. An error destroys the connection, and another is tried. The
-	// request fails with that error once three new connections have been refused.
-	BeforeLend func(context.Context, T) error
-
-	// Retag brings a connection from one tag's state to another's; "" is the
-	// state of a new one. It runs, and fails, as BeforeLend does.
-	Retag func(ctx context.Context, conn T, from, to string) error
-
-	// Reset undoes all that holders did to a connection, for a request that
-	// wants a clean or an untagged one. It runs, and fails, as BeforeLend does.
-	// If it is nil, a request for a clean connection gets a new one.
-	Reset func(context.Context, T) error
-
-	// AfterRelease runs after every Release, on a goroutine of the pool's,
-	// within PingTimeout. An error destroys the connection. A request waits for
-	// it rather than open another connection.
-	AfterRelease func(context.Context, T) error
-
-	// IsFatal says whether an error given to [Conn.Report] means that the
-	// server or the way to it has failed. If it is nil, none does.
-	IsFatal func(error) bool
-
-	// Abort cuts off a connection that ThinkTimeout has reclaimed, for example
-	// by closing its socket. It must be safe while the holder uses the
-	// connection; Close follows when the holder releases it. If Abort is nil the
-	// pool calls Close at once, which is safe only if holders use
-	// [Conn.StartWork].
-	Abort func(T)
-}
 
 // Options configure a pool. Zero always means the default, and a negative
 // duration ([Never]) always means off.
@@ -107,7 +55,7 @@ type Options struct {
 	// [WithSharing]. The default is Shareable.
 	Sharing Sharing
 
-	// ForceSharing, if set, beats both. If it is Unshareable, a request in a unit
+	// ForceSharing, if set, beats every other choice. If it is Unshareable, a request in a unit
 	// gets [ErrCannotShare] unless it asked to be unshareable.
 	ForceSharing Sharing
 
@@ -238,85 +186,4 @@ func defaultSizes(primary int, reserved []int) (int, []int) {
 		reserved = []int{1, 1}
 	}
 	return cmp.Or(primary, max(4, runtime.GOMAXPROCS(0))), reserved
-}
-
-// validate checks options whose defaults have been applied.
-func (o *Options) validate(d *hooks) error {
-	if d.Connect == nil {
-		return errors.New("nestpool: Driver.Connect is required")
-	}
-	capacity, err := checkSizes(o.Primary, o.Reserved)
-	if err != nil {
-		return err
-	}
-	for _, f := range []struct {
-		name        string
-		value, most int
-	}{
-		{"Min", o.Min, capacity},
-		{"MinIdle", o.MinIdle, capacity},
-		{"MaxWaiting", o.MaxWaiting, math.MaxInt},
-		{"MaxUses", o.MaxUses, math.MaxInt},
-		{"MaxDials", o.MaxDials, math.MaxInt},
-	} {
-		if err := checkCount(f.name, f.value, f.most); err != nil {
-			return err
-		}
-	}
-	if err := o.validateClasses(capacity); err != nil {
-		return err
-	}
-	switch {
-	case o.Sharing < 0 || o.Sharing > Unshareable:
-		return badOption("Sharing", "is %d, which is neither Shareable nor Unshareable", o.Sharing)
-	case o.ForceSharing < 0 || o.ForceSharing > Unshareable:
-		return badOption("ForceSharing", "is %d, which is neither Shareable nor Unshareable", o.ForceSharing)
-	case o.Tracking != ByContext && o.Tracking != ByGoroutine:
-		return badOption("Tracking", "is %d, which is neither ByContext nor ByGoroutine", o.Tracking)
-	case o.Purge < 0 || o.Purge > PurgeCheckAll:
-		return badOption("Purge", "is %d, which is no PurgePolicy", o.Purge)
-	case o.Purge == PurgeCheckAll && d.Ping == nil:
-		return badOption("Purge", "is PurgeCheckAll, which needs Driver.Ping")
-	case o.KeepAlive != forever && d.Ping == nil:
-		return badOption("KeepAlive", "needs Driver.Ping")
-	case o.AgeJitter >= o.AgeTimeout:
-		return badOption("AgeJitter", "is %v, but must be less than AgeTimeout", o.AgeJitter)
-	}
-	return nil
-}
-
-func checkSizes(primary int, reserved []int) (capacity int, err error) {
-	const maxCapacity = math.MaxInt32
-	if primary < 1 || primary > maxCapacity {
-		return 0, badOption("Primary", "is %d, but must be between 1 and %d", primary, maxCapacity)
-	}
-	if len(reserved) > maxReserved {
-		return 0, badOption("Reserved", "has %d partitions, but the limit is %d", len(reserved), maxReserved)
-	}
-	capacity = primary
-	for i, size := range reserved {
-		field := fmt.Sprintf("Reserved[%d]", i)
-		if size < 1 {
-			return 0, badOption(field, "is %d, but a partition needs at least 1 permit", size)
-		}
-		if size > maxCapacity-capacity {
-			return 0, badOption(field, "is %d, which takes the cap past %d", size, maxCapacity)
-		}
-		capacity += size
-	}
-	return capacity, nil
-}
-
-func checkCount(field string, value, capacity int) error {
-	switch {
-	case value < 0:
-		return badOption(field, "is %d, but must not be negative", value)
-	case value > capacity:
-		return badOption(field, "is %d, which is above the cap of %d", value, capacity)
-	}
-	return nil
-}
-
-func badOption(field, format string, args ...any) error {
-	return fmt.Errorf("nestpool: Options.%s %s", field, fmt.Sprintf(format, args...))
 }

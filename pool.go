@@ -5,7 +5,8 @@ import (
 	"time"
 )
 
-// A Pool lends connections of type T. It is safe for concurrent use.
+// A Pool lends connections of type T. Make one with [New]. It is safe for
+// concurrent use.
 type Pool[T any] struct{ engine *engine }
 
 // New returns an empty pool, or an error that names the bad field. It does not
@@ -133,42 +134,3 @@ func (p *Pool[T]) Snapshot() Snapshot { return p.engine.snapshot() }
 // ctx ends, and then its [*Error] says what is still out. Releasing after that
 // is safe, and so is calling Close again.
 func (p *Pool[T]) Close(ctx context.Context) error { return p.engine.close(ctx) }
-
-// hooks is a Driver whose connections are boxed. Each is a *T, made by Connect
-// here, so everything behind Pool and Conn is written and compiled once.
-type hooks = Driver[box]
-
-type box = any
-
-func unbox[T any](b box) T { return *b.(*T) }
-
-func hooksOf[T any](d Driver[T]) hooks {
-	h := hooks{
-		Close:        boxedHook(d.Close),
-		Ping:         boxedHook(d.Ping),
-		BeforeLend:   boxedHook(d.BeforeLend),
-		AfterRelease: boxedHook(d.AfterRelease),
-		Reset:        boxedHook(d.Reset),
-		IsFatal:      d.IsFatal,
-	}
-	if d.Retag != nil {
-		h.Retag = func(ctx context.Context, b box, from, to string) error { return d.Retag(ctx, unbox[T](b), from, to) }
-	}
-	if d.Abort != nil {
-		h.Abort = func(b box) { d.Abort(unbox[T](b)) }
-	}
-	if d.Connect != nil {
-		h.Connect = func(ctx context.Context) (box, error) {
-			value, err := d.Connect(ctx)
-			return &value, err
-		}
-	}
-	return h
-}
-
-func boxedHook[T any](hook func(context.Context, T) error) func(context.Context, box) error {
-	if hook == nil {
-		return nil
-	}
-	return func(ctx context.Context, b box) error { return hook(ctx, unbox[T](b)) }
-}

@@ -2,6 +2,9 @@ package nestpool
 
 import (
 	"context"
+	"errors"
+	"fmt"
+	"runtime/debug"
 )
 
 // A task is what a goroutine of the pool's is doing with a connection. While it
@@ -126,4 +129,32 @@ func (p *engine) checkOverranLocked(c *conn) {
 		}
 	}
 	p.abandonLocked(c, ReasonCheckFailed)
+}
+
+var errGoexit = errors.New("the hook called runtime.Goexit")
+
+// spawn calls a driver hook on a new goroutine, and then doneLocked with its
+// error. Nobody could recover a panic there, so it becomes the error, and is logged.
+func (p *engine) spawn(name string, hook func() error, doneLocked func(error)) {
+	p.running++
+	go func() {
+		defer p.exit()
+		err := errGoexit
+		defer func() {
+			if v := recover(); v != nil {
+				err = fmt.Errorf("panic in Driver.%s: %v", name, v)
+				p.logger().Error("nestpool: "+err.Error(), "stack", string(debug.Stack()))
+			}
+			p.change(func() { doneLocked(err) })
+		}()
+		err = hook()
+	}()
+}
+
+// exit comes after a goroutine's callbacks, so that none runs after Close.
+func (p *engine) exit() {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.running--
+	p.announceLocked()
 }
