@@ -3,7 +3,7 @@ module github.com/nestpool/nestpool/nestotel
 go 1.26.0
 
 require (
-	github.com/nestpool/nestpool v0.0.0
+	github.com/nestpool/nestpool v0.0.0-20261220093337-7bf2b6f78b59
 	github.com/stretchr/testify v1.12.1
 	go.opentelemetry.io/otel v1.48.0
 	go.opentelemetry.io/otel/metric v1.48.0
@@ -25,4 +25,5 @@ require (
 	golang.org/x/sys v0.50.0 // indirect
 )
 
+// For work inside the repository. Users get the version that is required above.
 replace github.com/nestpool/nestpool => ../
