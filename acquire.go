@@ -3,6 +3,7 @@ package nestpool
 import (
 	"context"
 	"slices"
+	"time"
 
 	"github.com/nestpool/nestpool/internal/callsite"
 )
@@ -104,6 +105,9 @@ func (p *engine) borrow(c *claim) (loan, error) {
 		p.unrefLocked(k)
 		p.unlock()
 		return loan{}, err
+	}
+	if p.clock.fast {
+		p.advanceLocked(time.Since(p.epoch)) // a timeout must count from now
 	}
 	r := p.newRequestLocked(c, k)
 	p.queued.pushBack(&r.waiting, r)

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
 )
 
 func TestOnlyABurstSharesClockReadingsAndOnlyUntilTheNextTick(t *testing.T) {
@@ -17,10 +18,35 @@ func TestOnlyABurstSharesClockReadingsAndOnlyUntilTheNextTick(t *testing.T) {
 				time.Sleep(gap)
 				nextID(t.Context(), t, p)
 			}
-			assert.Equal(t, fast, p.engine.clock.fast)
+			p.engine.change(func() { assert.Equal(t, fast, p.engine.clock.fast) })
 			pass(2 * time.Second)
 			nextID(t.Context(), t, p)
 			assert.Equal(t, 1, s.counts().pings)
 		})
 	}
+}
+
+// burstOfAcquires cycles at ten million a second, so that clock readings are shared.
+func burstOfAcquires(t *testing.T, p *fakePool) {
+	t.Helper()
+	for range 2 * batch {
+		nextID(t.Context(), t, p)
+		pass(100 * time.Nanosecond)
+	}
+}
+
+func TestWaitAfterABurstGetsItsWholeTimeout(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		o := single()
+		o.AcquireTimeout = time.Second
+		p := plainPool(t, o)
+		burstOfAcquires(t, p)
+		defer mustAcquire(t.Context(), t, p).Release()
+		pass(90 * time.Millisecond)
+
+		start := time.Now()
+		_, err := startAcquire(t.Context(), p).result()
+		require.ErrorIs(t, err, ErrTimeout)
+		assert.GreaterOrEqual(t, time.Since(start), o.AcquireTimeout)
+	})
 }
