@@ -92,7 +92,9 @@ func (p *engine) borrow(c *claim) (loan, error) {
 		if idle := p.pickLocked(k, &s.want, holder); idle != nil && p.isReadyLocked(idle) {
 			k.unshelve(idle)
 			l := p.lendLocked(idle, p.gate.grant(lineage, k.quota, level, partition), c, p.clock.now)
-			p.gate.owners.tidyAll(lineage[min(1, len(lineage)):])
+			if len(lineage) > 1 {
+				p.gate.owners.tidyAll(lineage[1:])
+			}
 			k.refs-- // the connection still holds k
 			p.settleLocked()
 			p.unlock()

@@ -39,7 +39,7 @@ type engine struct {
 	nestings map[[2]string]int64 // by outer and inner call site
 
 	warnings warnings
-	mu       sync.Mutex
+	mu       poolMutex
 	woken    *request       // to be signalled by unlock
 	later    []func()       // to be called by unlock
 	queued   list[*request] // waiting for a permit, in order of arrival
@@ -94,6 +94,7 @@ func (p *engine) unlock() {
 		p.mu.Unlock()
 		return
 	}
+	p.mu.setCrowded(p.queued.len > 0)
 	woken, later := p.woken, p.later
 	p.woken, p.later = nil, nil
 	p.mu.Unlock()
