@@ -11,7 +11,7 @@ import (
 // logarithmic, so that a win and a loss of the same size look the same.
 func draw(works []*work) string {
 	const width, top, row, even, doubling = 900, 56, 24, 560, 120
-	x := func(ratio float64) float64 { return even + doubling*max(-1.5, min(2.2, math.Log2(ratio))) }
+	x := func(ratio float64) float64 { return even + doubling*max(-1.8, min(2.2, math.Log2(ratio))) }
 	height := top + row*len(works) + 12
 
 	var svg strings.Builder
