@@ -139,6 +139,7 @@ func closeFully(ctx context.Context, conn *pgx.Conn) error {
 	select {
 	case <-conn.PgConn().CleanupDone():
 	case <-time.After(cleanupTimeout):
+		_ = conn.PgConn().Conn().Close() // pgx is about to, but the slot must not be freed first
 	}
 	return err
 }
