@@ -54,7 +54,7 @@ func (p *engine) startTickLocked() {
 
 // freshenLocked reads the time for a release, unless the last reading will do.
 func (p *engine) freshenLocked() {
-	if !p.clock.ticking || p.clock.exact || p.queued.len+p.admitted.len > 0 {
+	if !p.clock.ticking || p.clock.exact || p.waitingLocked() > 0 {
 		p.advanceLocked(time.Since(p.epoch))
 	}
 }

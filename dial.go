@@ -88,18 +88,15 @@ func (p *engine) dialLocked(values context.Context, k *class) *conn {
 func (p *engine) openedLocked(c *conn) {
 	k := c.class
 	k.opened++
-	if c.doom == "" {
-		p.forgetFailureLocked(k)
-	}
 	c.born, c.idleSince, c.checkedAt = p.clock.now, p.clock.now, p.clock.now
 	p.setExpiryLocked(c)
-	for r := range k.needy.all() {
-		if c.doom != "" {
-			break
-		}
-		if !isDone(r.done) {
-			p.serveRequestLocked(r, c)
-			return
+	if c.doom == "" {
+		p.forgetFailureLocked(k)
+		for r := range k.needy.all() {
+			if !isDone(r.done) {
+				p.serveRequestLocked(r, c)
+				return
+			}
 		}
 	}
 	p.moveLocked(c, InFreePool, ReasonSpare)

@@ -108,9 +108,15 @@ func (p *engine) unlock() {
 	}
 }
 
+// waitingLocked counts the requests that wait for a permit or a connection.
+func (p *engine) waitingLocked() int { return p.queued.len + p.admitted.len }
+
+// stayingLocked counts the slots under the cap that are not being vacated.
+func (p *engine) stayingLocked() int { return len(p.conns) - p.leaving }
+
 // settleLocked hands out whatever the last change made available.
 func (p *engine) settleLocked() {
-	if p.queued.len+p.admitted.len > 0 || p.draining || p.options.MinIdle|p.maxIdle != 0 {
+	if p.waitingLocked() > 0 || p.draining || p.options.MinIdle|p.maxIdle != 0 {
 		p.serveLocked()
 	}
 }

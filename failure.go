@@ -13,7 +13,7 @@ func (p *engine) errorLocked(summary string, causes ...error) *Error {
 	return &Error{
 		Pool:       p.options.Name,
 		Partitions: p.partitionStatsLocked(),
-		Waiting:    p.queued.len + p.admitted.len,
+		Waiting:    p.waitingLocked(),
 		summary:    summary,
 		causes:     causes,
 	}

@@ -26,7 +26,7 @@ func (p *engine) resize(primary int, reserved []int) error {
 	return err
 }
 
-func (p *engine) isOverCapLocked() bool { return len(p.conns)-p.leaving > p.gate.capacity() }
+func (p *engine) isOverCapLocked() bool { return p.stayingLocked() > p.gate.capacity() }
 
 // drainLocked closes what a shrunk pool has no room for and nobody is using.
 func (p *engine) drainLocked() {
@@ -83,7 +83,7 @@ func (p *engine) warmLocked(ctx context.Context, done <-chan struct{}, k *class,
 		switch {
 		case p.closed:
 			return ErrClosed
-		case k.opened >= target || k.dialing == 0 && len(p.conns)-p.leaving >= p.gate.capacity():
+		case k.opened >= target || k.dialing == 0 && p.stayingLocked() >= p.gate.capacity():
 			return nil
 		case isDone(done):
 			return errLeft

@@ -83,7 +83,7 @@ func (p *engine) statsLocked() Stats {
 		}
 	}
 	s.Opening = len(p.conns) - s.Open - s.Closing
-	s.Waiting = p.queued.len + p.admitted.len
+	s.Waiting = p.waitingLocked()
 	if r := p.queued.first(); r != nil {
 		s.OldestWaiter = p.clock.now - r.since
 	}

@@ -156,7 +156,7 @@ func (p *engine) openForLaterLocked(values context.Context, k *class) {
 		return
 	}
 	key, oldest := k.classKey, p.oldestIdleLocked()
-	if len(p.conns)-p.leaving < p.gate.capacity() || oldest == nil {
+	if p.stayingLocked() < p.gate.capacity() || oldest == nil {
 		p.openSparesLocked(values, k, 1)
 		return
 	}

@@ -40,14 +40,14 @@ func (p *engine) warnTooDeep(level int) {
 // give up, but not across a lull in which nobody asked.
 func (p *engine) noteWaitLocked() {
 	w := &p.warnings
-	if !w.stuck || p.queued.len+p.admitted.len == 1 && p.clock.now-w.lastWait > p.options.StallThreshold {
+	if !w.stuck || p.waitingLocked() == 1 && p.clock.now-w.lastWait > p.options.StallThreshold {
 		w.stuck, w.stuckSince = true, p.clock.now
 	}
 }
 
 func (p *engine) warnOfStallLocked() {
 	w := &p.warnings
-	waiting := p.queued.len + p.admitted.len
+	waiting := p.waitingLocked()
 	if waiting == 0 {
 		return
 	}

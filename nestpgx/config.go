@@ -165,7 +165,7 @@ func (c *Config) partitions() (primary int, reserved []int, err error) {
 	if total < 0 {
 		return 0, nil, fmt.Errorf("nestpgx: MaxConns is %d; it must not be negative", total)
 	}
-	if c.MaxConns == 0 || c.MaxConns == c.defaultMaxConns {
+	if c.isUnsized() {
 		if reserved == nil {
 			reserved = []int{1, 1}
 		}
@@ -191,9 +191,11 @@ func (c *Config) partitions() (primary int, reserved []int, err error) {
 	return cmp.Or(primary, room), reserved, nil
 }
 
+func (c *Config) isUnsized() bool { return c.MaxConns == 0 || c.MaxConns == c.defaultMaxConns }
+
 // fillMaxConns records the total of a pool whose size was not set.
 func (c *Config) fillMaxConns() {
-	if primary, reserved, err := c.partitions(); err == nil && (c.MaxConns == 0 || c.MaxConns == c.defaultMaxConns) {
+	if primary, reserved, err := c.partitions(); err == nil && c.isUnsized() {
 		c.MaxConns = int32(primary + sizing.Sum(reserved))
 		c.defaultMaxConns = c.MaxConns
 	}

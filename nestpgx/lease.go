@@ -33,23 +33,13 @@ func (l lease) start() operation {
 	// Read first, so that an operation which is let in never has a nil target.
 	conn := l.conn()
 	op := operation{lease: l, target: conn}
-	if l.unit != nil {
-		if err := l.unit.Enter(); err != nil {
-			return refused(err)
-		}
-		op.target = l.unit.Tx()
-	}
-	if err := l.loan.StartWork(); err != nil {
-		l.leaveUnit()
+	if err := l.unit.Enter(l.loan); err != nil {
 		return refused(err)
 	}
-	return op
-}
-
-func (l lease) leaveUnit() {
 	if l.unit != nil {
-		l.unit.Leave()
+		op.target = l.unit.Tx()
 	}
+	return op
 }
 
 // release ends the loan, and does nothing the second time.

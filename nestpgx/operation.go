@@ -46,7 +46,7 @@ func (op *operation) end(err error) {
 	op.ended, op.err = true, err
 	op.lease.report(err)
 	op.pause()
-	op.lease.leaveUnit()
+	op.lease.unit.Leave()
 	if op.ownsLease {
 		op.lease.release()
 	}

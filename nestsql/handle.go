@@ -114,24 +114,11 @@ func (h *handle) giveBack() {
 }
 
 // enter claims the connection for one operation, until leave.
-func (h *handle) enter() error {
-	if h.unit != nil {
-		if err := h.unit.Enter(); err != nil {
-			return err
-		}
-	}
-	err := h.loan.StartWork()
-	if err != nil && h.unit != nil {
-		h.unit.Leave()
-	}
-	return err
-}
+func (h *handle) enter() error { return h.unit.Enter(h.loan) }
 
 func (h *handle) leave() {
 	h.loan.EndWork()
-	if h.unit != nil {
-		h.unit.Leave()
-	}
+	h.unit.Leave()
 }
 
 // work runs one operation on the driver's connection, borrowing one if need be.

@@ -76,9 +76,7 @@ func (r *watchedRows) Close() error {
 		return nil
 	}
 	r.closed = true
-	if r.handle.unit != nil {
-		defer r.handle.unit.Leave()
-	}
+	defer r.handle.unit.Leave()
 	return r.doLocked(func() error {
 		r.handle.conn.closed(r)
 		return r.inner.Close()

@@ -160,8 +160,22 @@ func (t *Transaction[T, X, O]) Release(handle nestpool.Conn[T]) {
 	handle.Release()
 }
 
-// Enter claims the connection for one statement, until Leave. It never waits.
-func (t *Transaction[T, X, O]) Enter() error {
+// Enter claims handle's connection for one statement, until Leave, and starts
+// work on it. It never waits. On a nil Transaction it only starts the work.
+func (t *Transaction[T, X, O]) Enter(handle nestpool.Conn[T]) error {
+	if t != nil {
+		if err := t.claim(); err != nil {
+			return err
+		}
+	}
+	err := handle.StartWork()
+	if err != nil {
+		t.Leave()
+	}
+	return err
+}
+
+func (t *Transaction[T, X, O]) claim() error {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	err := t.refusalLocked()
@@ -187,8 +201,11 @@ func (t *Transaction[T, X, O]) LeaveOpen(closeOpen func()) {
 	t.closeOpen = closeOpen
 }
 
-// Leave ends what Enter began.
+// Leave ends Enter's claim, but not its work. On a nil Transaction it does nothing.
 func (t *Transaction[T, X, O]) Leave() {
+	if t == nil {
+		return
+	}
 	t.mu.Lock()
 	t.busy, t.closeOpen = false, nil
 	t.mu.Unlock()
