@@ -1,0 +1,72 @@
+// Package adapter is the part of the core that only nestsql and nestpgx use. It
+// is kept out of the public API, since whatever is exported stays for good.
+package adapter
+
+import (
+	"context"
+	"time"
+)
+
+// Extras are an adapter's settings for a pool of T whose loans are C.
+type Extras[T, C any] struct {
+	Settings
+
+	// BeforeLend replaces Driver.BeforeLend. ownDial says that the connection is
+	// new, and was opened with this very request's values.
+	BeforeLend func(ctx context.Context, conn T, ownDial bool) error
+
+	// IsLeaving says that a lent connection will come back whatever its owner
+	// does. It is called under the pool's lock, beside the holder.
+	IsLeaving func(T) bool
+
+	// Pool is filled in by nestpool.New.
+	Pool Pool[T, C]
+}
+
+// Settings are the Extras that do not depend on the pool's type.
+type Settings struct {
+	// Patient keeps the pool's default timeouts from cutting a dial short, since
+	// the driver has the user's own. A timeout that is set in Options still holds.
+	Patient bool
+
+	// KeepOpen is a number of connections that the pool opens, and replaces.
+	KeepOpen int
+
+	// Values, if set, are those of the dials for KeepOpen and MinIdle.
+	Values context.Context
+
+	// IsFull says that a dial failed because the server has no room.
+	IsFull func(error) bool
+}
+
+// A Pool has the operations that only adapters need.
+type Pool[T, C any] interface {
+	// Borrow is Acquire in the given mode.
+	Borrow(context.Context, Mode) (C, error)
+
+	// DiscardStuck is Discard for a connection that a call past its time limit is
+	// still using. Its slot is written off unless Driver.Close returns at once.
+	DiscardStuck(C)
+
+	// Visit runs hook, as Driver.Ping is run, on each idle connection that chosen
+	// picks, and waits for that. chosen is called under the pool's lock.
+	Visit(chosen func(T) bool, hook func(context.Context, T) error)
+
+	// Queued returns how many requests have waited for a permit, and how long.
+	Queued() (int64, time.Duration)
+}
+
+// A Mode says how a request may be served.
+type Mode uint8
+
+const (
+	// Usual is as Acquire.
+	Usual Mode = iota
+	// IfIdle is as TryAcquire, but ErrNoneFree leaves no trace: no dial, no event.
+	IfIdle
+	// Fresh takes only a connection whose dial began after the request.
+	Fresh
+)
+
+// Attach puts extras, an *Extras, in options, a *nestpool.Options. The core sets it.
+var Attach func(options, extras any)
