@@ -10,6 +10,7 @@ import (
 	"github.com/jackc/pgx/v5"
 
 	"github.com/nestpool/nestpool"
+	"github.com/nestpool/nestpool/internal/secret"
 )
 
 // cleanupTimeout matches the time that pgx gives its own background close.
@@ -17,8 +18,12 @@ const cleanupTimeout = 15 * time.Second
 
 // driver tells the core how to open, check and close connections.
 func (c *Config) driver() nestpool.Driver[*session] {
+	secrets := secret.In(c.ConnString())
 	d := nestpool.Driver[*session]{
-		Connect: c.connect,
+		Connect: func(ctx context.Context) (*session, error) {
+			s, err := c.connect(ctx)
+			return s, secrets.Hide(err)
+		},
 		Close:   c.disconnect,
 		Ping:    func(ctx context.Context, s *session) error { return s.conn.Ping(ctx) },
 		Abort:   (*session).abort,

@@ -9,6 +9,8 @@ import (
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
+
+	"github.com/nestpool/nestpool/internal/secret"
 )
 
 // ParseConfig reads a connection string as [pgx.ParseConfig] does, and takes
@@ -31,7 +33,7 @@ import (
 func ParseConfig(connString string) (*Config, error) {
 	connConfig, err := pgx.ParseConfig(connString)
 	if err != nil {
-		return nil, withoutValues(err)
+		return nil, withoutSecrets(err, secret.In(connString))
 	}
 
 	config := &Config{
@@ -56,21 +58,19 @@ func ParseConfig(connString string) (*Config, error) {
 	return config, nil
 }
 
-// withoutValues keeps pgx's words up to the first value that it quotes. In a
-// malformed string, any value may hold the password.
-func withoutValues(err error) error {
+// withoutSecrets rebuilds pgx's error with its reason and its cause, but not the
+// string, which pgx cannot mask if it is malformed.
+func withoutSecrets(err error, secrets *secret.Secrets) error {
 	var parseErr *pgconn.ParseConfigError
-	if errors.As(err, &parseErr) {
-		parseErr.ConnString = ""
+	if !errors.As(err, &parseErr) {
+		return secrets.Hide(err)
 	}
-	text := strings.TrimPrefix(err.Error(), "cannot parse ``: ")
-	if i := strings.IndexAny(text, ":\"'`"); i >= 0 {
-		text = strings.TrimSpace(text[:i])
+	parseErr.ConnString = ""
+	reason, cause := strings.TrimPrefix(parseErr.Error(), "cannot parse ``: "), parseErr.Unwrap()
+	if cause != nil {
+		reason = strings.TrimSuffix(reason, " ("+cause.Error()+")")
 	}
-	if strings.Count(text, "(") > strings.Count(text, ")") {
-		text += ")"
-	}
-	return pgconn.NewParseConfigError("connection string", text, nil)
+	return pgconn.NewParseConfigError("connection string", secrets.Hide(errors.New(reason)).Error(), secrets.Hide(cause))
 }
 
 // A parameter is a pool_* setting of a connection string.
