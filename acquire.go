@@ -2,27 +2,33 @@ package nestpool
 
 import (
 	"context"
+	"errors"
 	"slices"
 	"time"
 
+	"github.com/nestpool/nestpool/internal/adapter"
 	"github.com/nestpool/nestpool/internal/callsite"
 )
 
 // A claim is what a caller asks for.
 type claim struct {
-	ctx    context.Context
-	done   <-chan struct{}
-	scope  *scope
-	unit   *Unit // set if the connection is for this unit
-	try    bool
-	level  int // on arrival
-	waited bool
-	site   string // only with TrackCallers
+	ctx       context.Context
+	done      <-chan struct{}
+	scope     *scope
+	unit      *Unit // set if the connection is for this unit
+	try       bool
+	mode      adapter.Mode
+	number    int64 // tells its dials from others; 0 until it waits
+	seemsDeep bool  // see looksDeeperLocked
+	polls     int   // for which it has seemed so
+	level     int   // on arrival
+	waited    bool
+	site      string // only with TrackCallers
 }
 
-func (p *engine) acquire(ctx context.Context, try bool) (loan, error) {
+func (p *engine) acquire(ctx context.Context, try bool, mode adapter.Mode) (loan, error) {
 	var c claim // filled in place, as copying a literal shows in a profile
-	c.ctx, c.done, c.scope, c.try = ctx, ctx.Done(), scopeOf(ctx), try
+	c.ctx, c.done, c.scope, c.try, c.mode = ctx, ctx.Done(), scopeOf(ctx), try, mode
 	if c.scope.unit != nil {
 		if u := p.unitFor(c.scope); u != nil {
 			return u.acquire(c)
@@ -47,7 +53,7 @@ func (p *engine) acquireFor(c *claim) (loan, error) {
 
 func (p *engine) acquireOwn(c *claim) (loan, error) {
 	l, err := p.borrow(c)
-	if err == nil && (p.driver.BeforeLend != nil || c.scope.clean || c.scope.tag != l.conn.tag) {
+	if err == nil && (p.extras.beforeLend != nil || c.scope.clean || c.scope.tag != l.conn.tag) {
 		return p.prepare(c, l)
 	}
 	return l, err
@@ -66,8 +72,7 @@ func (p *engine) borrow(c *claim) (loan, error) {
 
 	var storage [4]*owner
 	lineage := storage[:0]
-	p.mu.Lock()
-	p.timeAcquireLocked()
+	p.lock()
 	if c.unit != nil {
 		// The unit's owner will hold it, but what the asker holds counts toward its level.
 		lineage = p.gate.owners.lineage(lineage, c.unit.token, c.unit.maker)
@@ -88,7 +93,7 @@ func (p *engine) borrow(c *claim) (loan, error) {
 
 	// Had a waiter any use for a free permit or an idle connection, it would
 	// have it already, so taking them here passes nobody.
-	if free && !p.gate.isTooDeep(level) && (level == 0 || !p.gate.routed) {
+	if free && c.mode != adapter.Fresh && !p.gate.isTooDeep(level) && (level == 0 || !p.gate.routed) {
 		if idle := p.pickLocked(k, &s.want, holder); idle != nil && p.isReadyLocked(idle) {
 			k.unshelve(idle)
 			l := p.lendLocked(idle, p.gate.grant(lineage, k.quota, level, partition), c, p.clock.now)
@@ -102,15 +107,20 @@ func (p *engine) borrow(c *claim) (loan, error) {
 		}
 	}
 
+	c.seemsDeep = p.looksDeeperLocked(lineage)
 	if err := p.refusalLocked(c, k, lineage, free); err != nil {
 		p.gate.owners.tidyAll(lineage)
 		p.unrefLocked(k)
 		p.unlock()
+		if errors.Is(err, errAskAgain) {
+			c.polls++
+			time.Sleep(leavingPoll)
+			return p.borrow(c)
+		}
 		return loan{}, err
 	}
-	if p.clock.fast {
-		p.advanceLocked(time.Since(p.epoch)) // a timeout must count from now
-	}
+	p.lastClaim++
+	c.number = p.lastClaim
 	r := p.newRequestLocked(c, k)
 	p.queued.pushBack(&r.waiting, r)
 	p.gate.enqueue(r, lineage, k.quota)
@@ -148,11 +158,20 @@ func (p *engine) borrowIdle(class string) (loans []loan) {
 	return loans
 }
 
+// A strict pool gives loans that are on their way back 5 s to arrive.
+const leavingPoll, leavingPolls = 2 * time.Millisecond, 2500
+
+var errAskAgain = errors.New("nestpool: ask again")
+
 // refusalLocked returns why a request may not even wait, or nil.
 func (p *engine) refusalLocked(c *claim, k *class, lineage []*owner, free bool) error {
 	switch level := levelOf(lineage); {
 	case p.closed:
 		return ErrClosed
+	case c.mode == adapter.IfIdle && p.gate.isTooDeep(level) && (c.seemsDeep || p.gate.strict):
+		return ErrNoneFree
+	case p.gate.refuses(level) && c.seemsDeep && c.polls < leavingPolls:
+		return errAskAgain
 	case p.gate.refuses(level):
 		return p.tooDeepErrorLocked(c, lineage)
 	case c.try && !free:

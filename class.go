@@ -75,9 +75,10 @@ type class struct {
 	needy  list[*request] // admitted, and waiting for any connection; deepest first
 	hungry link[*class]   // in engine.hungry while needy has members
 
-	open    int // idle or in use
-	dialing int
-	coming  int // being checked for nobody in particular
+	open      int // idle or in use
+	dialing   int
+	slowDials int // in progress, but no longer relied on
+	coming    int // being checked for nobody in particular
 
 	lentAt           time.Duration // when it last lent a connection
 	failure          dialFailure

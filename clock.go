@@ -7,20 +7,39 @@ import "time"
 // runs and sets the timer for the next real deadline. So no acquire or release
 // has to arm a timer of its own, and an idle pool sleeps until that deadline.
 type coarseClock struct {
-	now     time.Duration // the latest reading
+	now     time.Duration // the time since the pool was made
 	tick    time.Duration
 	ticking bool // now is less than a tick old
 	exact   bool // a release reads the time too
 
-	fast     bool // the last batch of acquires took less than fastBatch
-	acquires uint
-	batchAt  time.Duration
+	reading    time.Duration // the latest
+	offset     time.Duration // from a real reading to now
+	lastFake   time.Duration // the latest reading in a bubble
+	bubbleBorn bool
 
-	timer  *time.Timer
-	wakeAt time.Duration // forever if the timer is not set
+	timer   *time.Timer
+	wakeAt  time.Duration // forever if the timer is not set
+	unarmed bool          // a visitor could not set the timer for wakeAt
 }
 
+var processStart = time.Now()
+
+// readClock is negative in a testing/synctest bubble, whose time starts in 2000.
+func readClock() time.Duration { return time.Since(processStart) }
+
+// isVisitor reports whether the caller is in a bubble that the pool is not. It
+// may then share no channel or timer of its own: touching one from outside is fatal.
+func (c *coarseClock) isVisitor(reading time.Duration) bool { return reading < 0 && !c.bubbleBorn }
+
+// visitorPoll is how often a visitor looks whether its wait is over.
+const visitorPoll = time.Millisecond
+
 const maxTick = 100 * time.Millisecond
+
+func (c *coarseClock) start() {
+	c.reading = readClock()
+	c.offset, c.lastFake, c.bubbleBorn, c.wakeAt = -c.reading, min(c.reading, 0), c.reading < 0, forever
+}
 
 // configure keeps the tick well below every timeout that the sweep enforces.
 func (c *coarseClock) configure(o *Options) {
@@ -28,9 +47,6 @@ func (c *coarseClock) configure(o *Options) {
 		o.StallThreshold, o.LeakThreshold)
 	c.tick = max(time.Millisecond, min(maxTick, shortest/8))
 	c.exact = o.ThinkTimeout != forever || o.TrackCallers || o.OnRelease != nil
-	if c.timer == nil {
-		c.wakeAt = forever
-	}
 }
 
 func (c *coarseClock) stop() {
@@ -40,9 +56,27 @@ func (c *coarseClock) stop() {
 	c.wakeAt, c.ticking = forever, false
 }
 
-func (p *engine) advanceLocked(now time.Duration) {
-	p.clock.now = max(p.clock.now, now)
-	if !p.clock.ticking {
+// follow moves now on. Time that passes in a bubble is added to real time.
+func (c *coarseClock) follow(reading time.Duration) {
+	if c.bubbleBorn && (reading < 0) != (c.reading < 0) {
+		c.offset, c.timer, c.wakeAt, c.ticking = c.now-reading, nil, forever, false
+	}
+	if c.reading = reading; reading >= 0 {
+		c.now = max(c.now, reading+c.offset)
+		return
+	}
+	passed := max(0, reading-c.lastFake)
+	c.now, c.offset, c.lastFake = c.now+passed, c.offset+passed, reading
+}
+
+func (p *engine) advanceLocked(reading time.Duration) {
+	c := &p.clock
+	if c.follow(reading); c.unarmed && reading >= 0 {
+		at := c.wakeAt
+		c.wakeAt = forever
+		p.wakeByLocked(at)
+	}
+	if !c.ticking {
 		p.startTickLocked()
 	}
 }
@@ -54,31 +88,8 @@ func (p *engine) startTickLocked() {
 
 // freshenLocked reads the time for a release, unless the last reading will do.
 func (p *engine) freshenLocked() {
-	if !p.clock.ticking || p.clock.exact || p.waitingLocked() > 0 {
-		p.advanceLocked(time.Since(p.epoch))
-	}
-}
-
-// An acquire reads the time, so that a process that was frozen does not lend a
-// stale connection. Only at a million acquires a second, where the reading is a
-// third of their cost, does one reading serve a whole batch.
-const (
-	batch     = 32
-	fastBatch = batch * time.Microsecond
-)
-
-func (p *engine) timeAcquireLocked() {
-	if p.clock.acquires++; !p.clock.fast || p.clock.acquires%batch == 0 {
-		p.readForAcquireLocked()
-	}
-}
-
-func (p *engine) readForAcquireLocked() {
-	c := &p.clock
-	p.advanceLocked(time.Since(p.epoch))
-	if c.acquires%batch == 0 {
-		took := c.now - c.batchAt
-		c.fast, c.batchAt = took > 0 && took < fastBatch && !c.exact, c.now
+	if c := &p.clock; !c.ticking || c.exact || c.reading < 0 || p.waitingLocked() > 0 {
+		p.advanceLocked(readClock())
 	}
 }
 
@@ -89,9 +100,22 @@ func (p *engine) wakeByLocked(at time.Duration) {
 		return
 	}
 	c.wakeAt = at
-	if c.timer == nil {
+	switch c.unarmed = c.isVisitor(readClock()); {
+	case c.unarmed:
+	case c.timer == nil:
 		c.timer = time.AfterFunc(at-c.now, p.sweep)
-	} else {
+	default:
 		c.timer.Reset(at - c.now)
+	}
+}
+
+// poll is a visitor's way to wait. It stands in for the timer too.
+func (p *engine) poll() {
+	time.Sleep(visitorPoll)
+	p.lock()
+	isDue := p.clock.now >= p.clock.wakeAt
+	p.unlock()
+	if isDue {
+		p.sweep()
 	}
 }

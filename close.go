@@ -18,11 +18,11 @@ func (p *engine) close(ctx context.Context) error {
 		p.retireLocked(ReasonClosed, everyConn)
 		p.announceLocked()
 	}
-	for len(p.conns)+p.running > 0 && !isDone(done) {
+	for (len(p.conns) > p.overdueLocked() || p.running > p.writtenOff+p.overdueLocked()) && !isDone(done) {
 		p.awaitChangeLocked(done)
 	}
 	var out *Error
-	if len(p.conns) > 0 {
+	if len(p.conns) > p.overdueLocked() {
 		out = p.errorLocked(fmt.Sprintf("closed with %d connections still in use and %d still opening or closing",
 			p.inState[InUse], len(p.conns)-p.inState[InUse]))
 		out.Holders = p.longestHoldersLocked()

@@ -6,6 +6,8 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"time"
+
+	"github.com/nestpool/nestpool/internal/adapter"
 )
 
 const (
@@ -34,10 +36,13 @@ func (p *engine) dialForNeedyLocked(k *class) {
 	for r := range k.needy.all() {
 		if r.pending == nil {
 			r.pending = p.dialLocked(r.ctx, k)
-			r.pending.requester = r
+			r.pending.requester, r.pending.dialledFor = r, r.number
 			return
 		}
 	}
+	// Everyone's own dial is slow, so another starts beside it.
+	r := k.needy.first()
+	p.dialLocked(r.ctx, k).dialledFor = r.number
 }
 
 // openSparesLocked sees to it that want dials are in progress for k, as far as
@@ -52,7 +57,7 @@ func (p *engine) openSparesLocked(values context.Context, k *class, want int) {
 // made sure that there is room under the cap.
 func (p *engine) dialLocked(values context.Context, k *class) *conn {
 	p.lastConn++
-	c := &conn{pool: p, id: p.lastConn, class: k, index: len(p.conns), jitter: rand.Float64()}
+	c := &conn{born: p.clock.now, pool: p, id: p.lastConn, class: k, index: len(p.conns), jitter: rand.Float64()}
 	p.conns = append(p.conns, c)
 	k.refs++
 	k.dialing++
@@ -60,15 +65,17 @@ func (p *engine) dialLocked(values context.Context, k *class) *conn {
 
 	started, round := p.clock.now, k.failure.rounds
 	var value box
+	var isFull bool
 	var text string // taken outside the lock, as Error is the driver's code
 	p.startTaskLocked(values, c, dialing, "Connect", func(ctx context.Context) (err error) {
 		if value, err = p.driver.Connect(ctx); err != nil {
-			text = err.Error()
+			text, isFull = err.Error(), p.extras.IsFull != nil && p.extras.IsFull(err)
 		}
 		return err
 	}, func(requester *request, abandoned bool, err error) {
 		c.dialTime = p.clock.now - started
 		p.counters.DialTime += c.dialTime
+		p.wakeByLocked(p.clock.now + p.clock.tick) // it may have kept waits from running out
 		if err == nil {
 			c.value = value
 			p.openedLocked(c)
@@ -76,6 +83,7 @@ func (p *engine) dialLocked(values context.Context, k *class) *conn {
 		}
 		if !abandoned {
 			p.recordFailureLocked(k, err, cmp.Or(text, "Driver.Connect did not return"))
+			k.failure.isFull = isFull
 			p.dialFailedLocked(k, requester, round)
 		}
 		p.vacateLocked(c)
@@ -87,16 +95,27 @@ func (p *engine) dialLocked(values context.Context, k *class) *conn {
 // not be the request that it was dialled for.
 func (p *engine) openedLocked(c *conn) {
 	k := c.class
+	if c.writtenOff {
+		p.closeLocked(c)
+		return
+	}
+	if c.dialTime > p.options.AcquireTimeout/2 {
+		p.slowDialAt = p.clock.now
+	}
 	k.opened++
 	c.born, c.idleSince, c.checkedAt = p.clock.now, p.clock.now, p.clock.now
 	p.setExpiryLocked(c)
 	if c.doom == "" {
 		p.forgetFailureLocked(k)
+		var taker *request
 		for r := range k.needy.all() {
-			if !isDone(r.done) {
-				p.serveRequestLocked(r, c)
-				return
+			if r.takes(c) && (taker == nil || r.mode == adapter.Fresh) {
+				taker = r
 			}
+		}
+		if taker != nil {
+			p.serveRequestLocked(taker, c)
+			return
 		}
 	}
 	p.moveLocked(c, InFreePool, ReasonSpare)
@@ -107,7 +126,7 @@ func (p *engine) openedLocked(c *conn) {
 // until the failures repeat; from then on each failure answers everyone who was
 // waiting, so that nobody sits out a long queue to hear that the server is down.
 func (p *engine) dialFailedLocked(k *class, requester *request, round int) {
-	if requester != nil {
+	if requester != nil && !requester.waitsForRoom() {
 		p.failLocked(requester, p.dialErrorLocked(requester))
 	}
 	f := &k.failure
@@ -119,23 +138,35 @@ func (p *engine) dialFailedLocked(k *class, requester *request, round int) {
 	f.retryAt = p.clock.now + pause/2 + rand.N(pause/2)
 	f.refused = p.gate.arrived
 	for r := range k.needy.all() {
-		if r.pending == nil {
+		if r.pending == nil && !r.waitsForRoom() {
 			p.failLocked(r, p.dialErrorLocked(r))
 		}
 	}
+}
+
+// waitsForRoom reports whether r does better to wait for a connection that is out
+// than to hear that the server is full. A nested request might wait for its own.
+func (r *request) waitsForRoom() bool {
+	return r.class.failure.isFull && r.class.open > 0 && r.seat.level == 0
 }
 
 // isRefusedLocked reports whether r was in the queue when the last of a run of
 // dials failed, and has no hope of a connection that comes back.
 func (p *engine) isRefusedLocked(r *request) bool {
 	k := r.class
-	return k.failure.rounds >= backOffAfter && r.arrival <= k.failure.refused &&
+	return k.failure.rounds >= backOffAfter && r.arrival <= k.failure.refused && !r.waitsForRoom() &&
 		(k.open == 0 || p.clock.now-k.lentAt >= maxBackOff)
 }
 
 // dialOverranLocked fails nobody: the network may have healed, and a caller who
 // runs out of time hears of this error then.
 func (p *engine) dialOverranLocked(c *conn) {
+	if p.extras.patientDials {
+		c.slow = true
+		c.class.dialing--
+		c.class.slowDials++
+		return
+	}
 	err := fmt.Errorf("no answer within the DialTimeout of %v", p.options.DialTimeout)
 	p.recordFailureLocked(c.class, err, err.Error())
 	p.abandonLocked(c, ReasonCheckFailed)
@@ -163,6 +194,7 @@ func (p *engine) forgetFailureLocked(k *class) {
 type dialFailure struct {
 	err     error
 	text    string
+	isFull  bool // the server has no room
 	at      time.Duration
 	rounds  int           // dials that fail side by side are one round
 	retryAt time.Duration // no dial starts before this

@@ -49,8 +49,8 @@ func (d *directory) lineage(to []*owner, t *token, asker int64) []*owner {
 		if t.joint || !d.byGoroutine {
 			to = append(to, d.ofToken(t))
 		}
-		if d.byGoroutine && (t.maker != asker || joint) {
-			to = appendNew(to, d.ofGoroutine(t.maker))
+		if d.byGoroutine {
+			to = appendNew(to, d.ofGoroutine(d.makerOf(t)))
 		}
 	}
 	// What the asking goroutine holds still counts toward a joint token's level.
@@ -60,6 +60,15 @@ func (d *directory) lineage(to []*owner, t *token, asker int64) []*owner {
 		}
 	}
 	return to
+}
+
+// makerOf returns the id under which what t's maker holds for t is known.
+func (d *directory) makerOf(t *token) int64 {
+	if !t.job.IsOver() {
+		return t.maker
+	}
+	d.known(t.maker)
+	return t.job.ID()
 }
 
 func appendNew(lineage []*owner, o *owner) []*owner {
@@ -85,28 +94,46 @@ func (d *directory) ofToken(t *token) *owner {
 
 func (d *directory) slot(id int64) **owner { return &d.slots[uint64(id)%uint64(len(d.slots))] }
 
+// known files what a job that is over has left behind under the job's own id.
 func (d *directory) known(id int64) *owner {
-	if o := *d.slot(id); o != nil && o.goroutine == id {
+	o := *d.slot(id)
+	if o == nil || o.goroutine != id {
+		o = d.overflow[id]
+	}
+	if o == nil || !o.job.IsOver() {
 		return o
 	}
-	if len(d.overflow) == 0 {
-		return nil
-	}
-	return d.overflow[id]
+	d.unfile(o)
+	d.file(o, o.job.ID())
+	o.job = nil
+	return nil
 }
 
 func (d *directory) ofGoroutine(id int64) *owner {
 	o := d.known(id)
 	if o == nil {
 		o = d.spares.get()
-		o.id, o.goroutine, o.permits = id, id, o.storage[:0]
-		if slot := d.slot(id); *slot == nil {
-			*slot = o
-		} else {
-			d.overflow[id] = o
-		}
+		o.id, o.job, o.permits = id, goroutine.JobOf(id), o.storage[:0]
+		d.file(o, id)
 	}
 	return o
+}
+
+func (d *directory) file(o *owner, id int64) {
+	o.goroutine = id
+	if slot := d.slot(id); *slot == nil {
+		*slot = o
+	} else {
+		d.overflow[id] = o
+	}
+}
+
+func (d *directory) unfile(o *owner) {
+	if slot := d.slot(o.goroutine); *slot == o {
+		*slot = nil
+	} else {
+		delete(d.overflow, o.goroutine)
+	}
 }
 
 // tidy forgets a goroutine that holds nothing and has nobody waiting on it.
@@ -117,11 +144,7 @@ func (d *directory) tidy(o *owner) {
 }
 
 func (d *directory) forget(o *owner) {
-	if slot := d.slot(o.goroutine); *slot == o {
-		*slot = nil
-	} else {
-		delete(d.overflow, o.goroutine)
-	}
+	d.unfile(o)
 	o.goroutine = 0
 	d.spares.put(o)
 }

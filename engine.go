@@ -1,7 +1,6 @@
 package nestpool
 
 import (
-	"context"
 	"log/slog"
 	"sync"
 	"sync/atomic"
@@ -15,24 +14,27 @@ import (
 // cache lines between cores is most of what a hand-off costs.
 type engine struct {
 	driver   hooks
-	epoch    time.Time   // times are durations since this
+	extras   extras
 	seesWork atomic.Bool // holders call StartWork, so one that does not is idle
 	requests sync.Pool   // of *request
 	options  Options     // with defaults applied; the mutex guards the two that retune sets
 
-	base     *class // the default class, which is never forgotten
-	classes  map[classKey]*class
-	conns    []*conn      // all that count toward the cap
-	leaving  int          // those that are closing, or whose task was abandoned
-	hungry   list[*class] // those with needy requests
-	failing  list[*class] // those whose last dial failed
-	maxIdle  int          // see SetMaxIdle
-	draining bool         // there may be more than the cap, after a resize
-	closed   bool
-	running  int           // goroutines of the pool's
-	changed  chan struct{} // closed when a task ends; nil if nobody listens
+	base       *class // the default class, which is never forgotten
+	classes    map[classKey]*class
+	conns      []*conn      // all that count toward the cap
+	leaving    int          // those that are closing, or whose task was abandoned
+	writtenOff int          // no longer in conns, though their hook has not returned
+	hungry     list[*class] // those with needy requests
+	failing    list[*class] // those whose last dial failed
+	maxIdle    int          // see SetMaxIdle
+	draining   bool         // there may be more than the cap, after a resize
+	closed     bool
+	running    int           // goroutines of the pool's
+	changed    chan struct{} // closed when a task ends; nil if nobody listens
+	listeners  int
+	slowDialAt time.Duration // when a dial that took long last succeeded
 
-	lastOwner, lastConn, transitions int64
+	lastOwner, lastConn, lastClaim, transitions int64
 
 	counters Stats // those that tally does not have
 	surveyed holderCache
@@ -50,13 +52,13 @@ type engine struct {
 	gate     gate
 }
 
-func newEngine(d hooks, o Options) *engine {
+func newEngine(d hooks, x extras, o Options) *engine {
 	if d.Ping == nil {
 		o.StaleTimeout = forever
 	}
 	p := &engine{
 		driver:  d,
-		epoch:   time.Now(),
+		extras:  x,
 		options: o,
 		gate:    gate{strict: o.Strict || o.RouteByLevel, routed: o.RouteByLevel, owners: newDirectory(o.Tracking)},
 		base:    newClass(classKey{}, &o),
@@ -64,10 +66,11 @@ func newEngine(d hooks, o Options) *engine {
 	}
 	p.base.refs = 1
 	p.nestings, p.warnings.tooDeepCallSites = map[[2]string]int64{}, map[string]bool{}
-	p.requests.New = func() any { return &request{ready: make(chan struct{}, 1)} }
+	p.requests.New = func() any { return new(request) }
 	p.gate.resize(o.Primary, o.Reserved)
+	p.clock.start()
 	p.clock.configure(&o)
-	if o.MinIdle > 0 {
+	if o.MinIdle+x.KeepOpen > 0 {
 		p.change(func() {})
 	}
 	return p
@@ -83,7 +86,7 @@ func (p *engine) change(f func()) {
 
 // lock takes the mutex and brings the clock up to date.
 func (p *engine) lock() {
-	now := time.Since(p.epoch)
+	now := readClock()
 	p.mu.Lock()
 	p.advanceLocked(now)
 }
@@ -101,7 +104,7 @@ func (p *engine) unlock() {
 	for woken != nil {
 		r := woken
 		woken, r.nextWoken = r.nextWoken, nil
-		r.ready <- struct{}{}
+		r.signal()
 	}
 	for _, call := range later {
 		call()
@@ -116,7 +119,7 @@ func (p *engine) stayingLocked() int { return len(p.conns) - p.leaving }
 
 // settleLocked hands out whatever the last change made available.
 func (p *engine) settleLocked() {
-	if p.waitingLocked() > 0 || p.draining || p.options.MinIdle|p.maxIdle != 0 {
+	if p.waitingLocked() > 0 || p.draining || p.options.MinIdle|p.extras.KeepOpen|p.maxIdle != 0 {
 		p.serveLocked()
 	}
 }
@@ -140,7 +143,10 @@ func (p *engine) serveLocked() {
 		p.growLocked()
 	}
 	if k := p.base; p.options.MinIdle > 0 {
-		p.openSparesLocked(context.Background(), k, p.options.MinIdle+k.needy.len-len(k.idle)-k.coming)
+		p.openSparesLocked(p.extras.Values, k, p.options.MinIdle+k.needy.len-len(k.idle)-k.coming)
+	}
+	if k := p.base; p.extras.KeepOpen > 0 {
+		p.openSparesLocked(p.extras.Values, k, p.extras.KeepOpen-p.openLocked()-k.slowDials)
 	}
 }
 
@@ -153,16 +159,26 @@ func (p *engine) announceLocked() {
 
 // awaitChangeLocked drops the lock until a task ends, the sweep runs or done is closed.
 func (p *engine) awaitChangeLocked(done <-chan struct{}) {
+	if p.clock.isVisitor(readClock()) {
+		p.unlock()
+		p.poll()
+		p.lock()
+		return
+	}
 	if p.changed == nil {
 		p.changed = make(chan struct{})
 	}
 	changed := p.changed
+	p.listeners++
 	p.unlock()
 	select {
 	case <-changed:
 	case <-done:
 	}
 	p.lock()
+	if p.listeners--; p.listeners == 0 {
+		p.changed = nil // it may belong to a bubble
+	}
 }
 
 func (p *engine) logger() *slog.Logger {

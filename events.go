@@ -1,9 +1,12 @@
 package nestpool
 
 import (
+	"errors"
 	"fmt"
 	"runtime/debug"
 	"time"
+
+	"github.com/nestpool/nestpool/internal/adapter"
 )
 
 // An AcquireEvent is the outcome of one request for a connection. Further
@@ -40,6 +43,9 @@ func observeLocked[E any](p *engine, hook func(E), event E) {
 func (p *engine) acquireObserved(c *claim) (loan, error) {
 	start := time.Now()
 	l, err := p.acquireOwn(c)
+	if c.mode == adapter.IfIdle && errors.Is(err, ErrNoneFree) {
+		return l, err
+	}
 	event := AcquireEvent{Class: c.scope.class, Level: c.level, Waited: time.Since(start), Err: err}
 	l.locked(func() { event.Level = int(l.conn.seat.level) })
 	observe(p, p.options.OnAcquire, event)

@@ -33,7 +33,7 @@ func (p *engine) depthAdviceLocked(level int) string {
 
 // noteDepthLocked counts a request that is too deep, once, and has it warn.
 func (p *engine) noteDepthLocked(r *request, level int) {
-	if r.tooDeepAt == 0 && p.gate.isTooDeep(level) {
+	if r.tooDeepAt == 0 && !r.seemsDeep && p.gate.isTooDeep(level) {
 		p.counters.TooDeep++
 		r.tooDeepAt = level
 	}

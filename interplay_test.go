@@ -107,6 +107,7 @@ func TestMinIdleIsKeptWhileAnotherClassWaits(t *testing.T) {
 
 func TestTimeoutCarriesADialThatSucceededTooLate(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
+		defer pass(time.Minute) // for the dials that were written off
 		s := &fakeServer{onConnect: func(context.Context, int) error { time.Sleep(16 * time.Second); return nil }}
 		p := newPool(t, s.driver(), Options{AcquireTimeout: 20 * time.Second})
 		_, err := p.Acquire(t.Context())

@@ -82,7 +82,7 @@ func (p *engine) checkConns(expect expectation) {
 		inState[c.state]++
 		n.open += one(c.state != DoesNotExist)
 		n.idle += one(c.isShelved())
-		n.dialing += one(c.task == dialing)
+		n.dialing += one(c.task == dialing && !c.slow)
 		n.coming += one(c.task == checking && c.requester == nil)
 		leaving += one(c.task == closing || c.task == abandoned)
 		expect(!c.isShelved() || c.doom == "", "connection %d is idle though %s", c.id, c.doom)

@@ -20,6 +20,7 @@ func (p *engine) lendLocked(c *conn, s seat, to *claim, askedAt time.Duration) l
 	p.moveLocked(c, InUse, ReasonAcquired)
 	c.seat, c.lentAt, c.class.lentAt = s, p.clock.now, p.clock.now
 	c.site, c.waitedFor = to.site, to.waited
+	c.ownDial = c.uses == 0 && to.number != 0 && c.dialledFor == to.number
 	c.uses++
 	p.warnings.stuck = false
 	p.tally.acquires++

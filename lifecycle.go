@@ -23,6 +23,8 @@ type conn struct {
 	waitedFor  bool // the present loan's requester had to wait
 	unobserved bool // OnAcquire was not told of the present loan
 
+	ownDial bool // it was opened for the present loan
+
 	seat      seat // of the present loan
 	uses      int
 	lastOwner int64  // an owner.id
@@ -36,9 +38,15 @@ type conn struct {
 	index          int     // in engine.conns
 	jitter         float64 // its share of AgeJitter
 	born, dialTime time.Duration
-	workedAt       atomic.Int64 // when work last ended, if ThinkTimeout is on
+	workedAt       atomic.Int64 // the clock's reading when work last ended, if ThinkTimeout is on
 	leakedUse      int          // the loan that was reported as a leak
 
+	dialledFor   int64 // a claim's number
+	slow         bool  // its dial has passed a DialTimeout that is only patient
+	visited      bool  // its check is no sign of life
+	stuck        bool  // a call past its time limit is still using it
+	writtenOff   bool
+	writeOffAt   time.Duration
 	taskDeadline time.Duration
 	cancelTask   context.CancelFunc
 	requester    *request // the one that the task was started for, while it waits
@@ -105,6 +113,10 @@ func (p *engine) isReadyLocked(c *conn) bool { return !p.isStaleLocked(c) && !p.
 // shelveLocked makes a connection available after its dial or check, unless it
 // was doomed meanwhile.
 func (p *engine) shelveLocked(c *conn) {
+	if c.writtenOff {
+		p.closeLocked(c)
+		return
+	}
 	if c.state == InUse && c.doom == "" {
 		p.moveLocked(c, InFreePool, ReasonReleased)
 	}
@@ -147,6 +159,10 @@ func (p *engine) destroyLocked(c *conn, why Reason) {
 		c.class.unshelve(c)
 	}
 	p.moveLocked(c, DoesNotExist, why)
+	p.closeLocked(c)
+}
+
+func (p *engine) closeLocked(c *conn) {
 	if p.driver.Close == nil {
 		p.vacateLocked(c)
 		return
@@ -160,9 +176,13 @@ const leavingGrace = 2 * time.Second
 // never sees more than the cap.
 func (p *engine) leaveLocked(c *conn, name string, hook func() error) {
 	c.task, c.taskDeadline = closing, p.clock.now+leavingGrace
-	p.leaving++
+	if c.writeOffAt = p.clock.now + writeOffGrace; !c.stuck {
+		c.writeOffAt += p.options.CloseTimeout
+	}
+	p.wakeByLocked(c.writeOffAt)
+	p.leaving += one(!c.writtenOff)
 	p.spawn(name, hook, func(error) {
-		p.leaving--
+		p.leaving -= one(!c.writtenOff)
 		p.vacateLocked(c)
 	})
 }
@@ -175,6 +195,11 @@ func (p *engine) closeValue(c *conn) error {
 
 // vacateLocked frees c's slot under the cap.
 func (p *engine) vacateLocked(c *conn) {
+	if c.writtenOff {
+		p.writtenOff--
+		p.wakeByLocked(p.clock.now) // another may be waiting to be written off
+		return
+	}
 	last := len(p.conns) - 1
 	p.conns[c.index] = p.conns[last]
 	p.conns[c.index].index = c.index

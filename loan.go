@@ -1,7 +1,5 @@
 package nestpool
 
-import "time"
-
 // A loan is one holder's claim on a connection. It is live while its number is
 // the one in conn.lease, whose low bits count the work in progress. Having both
 // in one word lets work start without the pool's lock.
@@ -81,7 +79,7 @@ func (l loan) startWork() error {
 
 func (l loan) endWork() {
 	if l.isLive() && l.conn.pool.options.ThinkTimeout != forever {
-		l.conn.workedAt.Store(int64(time.Since(l.conn.pool.epoch)))
+		l.conn.workedAt.Store(int64(readClock()))
 	}
 	for l.conn != nil {
 		lease := l.conn.lease.Load()

@@ -142,6 +142,8 @@ type Options struct {
 	// OnRelease is told of the end of each loan, in the same way as OnTransition.
 	// Setting it makes hold times exact.
 	OnRelease func(ReleaseEvent)
+
+	extras any // see internal/adapter
 }
 
 // forever stands for a timeout that is off. It is far enough from overflow to

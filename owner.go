@@ -57,7 +57,8 @@ func CopyOwner(dst, src context.Context) context.Context {
 // A token is an owner's identity in a context.
 type token struct {
 	parent *token
-	maker  int64 // the goroutine that made it
+	maker  int64          // the goroutine that made it
+	job    *goroutine.Job // the maker's, if any
 	joint  bool
 	fatal  atomic.Pointer[error] // the last that a nested Do reported
 	first  account               // most tokens meet one pool, which then needs no allocation
@@ -86,18 +87,20 @@ func withToken(ctx context.Context, joint bool) *scopedContext {
 	}{ctx: scopedContext{ctx, *scopeOf(ctx)}}
 	t := &both.token
 	t.parent, t.maker, t.joint = both.ctx.token, goroutine.ID(), joint
+	t.job = goroutine.JobOf(t.maker)
 	both.ctx.token, both.ctx.ownerless = t, false
 	return &both.ctx
 }
 
 // An owner is what one thread of work holds in one pool. That pool's lock guards it.
 type owner struct {
-	id        int64        // the goroutine, or a negative number once a token has held a connection
-	goroutine int64        // 0 for a token
-	permits   []permit     // a stack, with levels rising
-	watchers  list[*party] // waiting requests whose level depends on it
-	party     *party       // the latest of them that it would hold
-	storage   [2]permit    // backs permits at the usual depths
+	id        int64          // the goroutine, or a negative number once a token has held a connection
+	goroutine int64          // 0 for a token
+	job       *goroutine.Job // the goroutine's, when it began to hold
+	permits   []permit       // a stack, with levels rising
+	watchers  list[*party]   // waiting requests whose level depends on it
+	party     *party         // the latest of them that it would hold
+	storage   [2]permit      // backs permits at the usual depths
 }
 
 // level is one above the highest level that o holds.

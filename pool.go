@@ -3,6 +3,8 @@ package nestpool
 import (
 	"context"
 	"time"
+
+	"github.com/nestpool/nestpool/internal/adapter"
 )
 
 // A Pool lends connections of type T. Make one with [New]. It is safe for
@@ -12,12 +14,14 @@ type Pool[T any] struct{ engine *engine }
 // New returns an empty pool, or an error that names the bad field. It does not
 // wait for any connection to open.
 func New[T any](d Driver[T], o Options) (*Pool[T], error) {
-	h := hooksOf(d)
+	p, h := new(Pool[T]), hooksOf(d)
+	x := extrasOf(p, &h, &o)
 	o.applyDefaults()
 	if err := o.validate(&h); err != nil {
 		return nil, err
 	}
-	return &Pool[T]{newEngine(h, o)}, nil
+	p.engine = newEngine(h, x, o)
+	return p, nil
 }
 
 // Acquire borrows a connection, which the caller must release.
@@ -29,7 +33,7 @@ func New[T any](d Driver[T], o Options) (*Pool[T], error) {
 //
 // Inside a [Unit] it returns a handle on the unit's connection.
 func (p *Pool[T]) Acquire(ctx context.Context) (Conn[T], error) {
-	h, err := p.engine.acquire(ctx, false)
+	h, err := p.engine.acquire(ctx, false, adapter.Usual)
 	return Conn[T]{h}, err
 }
 
@@ -37,7 +41,7 @@ func (p *Pool[T]) Acquire(ctx context.Context) (Conn[T], error) {
 // permit or a dial. If only a connection was lacking, it starts to open one for
 // a later call. It does wait for the driver's checks of an idle connection.
 func (p *Pool[T]) TryAcquire(ctx context.Context) (Conn[T], error) {
-	h, err := p.engine.acquire(ctx, true)
+	h, err := p.engine.acquire(ctx, true, adapter.Usual)
 	return Conn[T]{h}, err
 }
 
@@ -89,6 +93,7 @@ func (p *Pool[T]) Do(ctx context.Context, fn func(context.Context, T) error) err
 // Warm opens connections of ctx's class until it has n, or the cap is reached.
 // It blocks until they are open, a dial fails or ctx ends, and so finds a bad
 // address at start-up. They are then subject to UnusedTimeout like any others.
+// Under RouteByLevel it first opens one for each further level.
 func (p *Pool[T]) Warm(ctx context.Context, n int) error { return p.engine.warm(ctx, n) }
 
 // Purge closes every idle connection, and each one in use when it comes back.

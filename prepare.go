@@ -1,5 +1,11 @@
 package nestpool
 
+import (
+	"errors"
+
+	"github.com/nestpool/nestpool/internal/adapter"
+)
+
 // maxFreshRejections bounds the dials that a hook which refuses everything can cause.
 const maxFreshRejections = 3
 
@@ -22,18 +28,28 @@ func (p *engine) prepare(asked *claim, l loan) (_ loan, err error) {
 		p.uncountLocked(c)
 		// The retry counts the whole wait afresh.
 		p.tally.waits -= int64(one(c.waitedFor))
-		p.tally.waitTime -= c.lentAt - c.askedAt
+		if c.waitedFor {
+			p.tally.waitTime -= c.lentAt - c.askedAt
+		}
+		if asked.number == 0 {
+			p.lastClaim++
+			asked.number = p.lastClaim
+		}
 		r := p.newRequestLocked(asked, c.class)
 		r.class.refs++
 		r.since, r.seat, c.seat = c.askedAt, c.seat, seat{} // its arrival of 0 keeps it ahead of the rest
 		r.admitted = true
 		p.admitted.pushBack(&r.waiting, r)
 		c.endLease()
+		c.stuck = errors.Is(rejection, adapter.ErrStuck)
+		if errors.Is(rejection, adapter.ErrOverdue) && p.driver.Ping != nil {
+			p.suspectLocked(c.class.name)
+		}
 		p.destroyLocked(c, ReasonCheckFailed)
 		switch {
 		case p.closed:
 			p.failLocked(r, ErrClosed)
-		case isDone(r.done):
+		case isDone(asked.done):
 			p.failLocked(r, errLeft)
 		case fresh == maxFreshRejections || p.clock.now >= r.since+p.options.AcquireTimeout:
 			p.failLocked(r, p.causeErrorLocked(r.class, "the driver refused every connection that was tried", rejection))
@@ -58,8 +74,8 @@ func (l loan) runHooks(asked *claim) error {
 		}
 	}()
 	err := l.conform(asked.ctx, &asked.scope.want)
-	if hook := l.conn.pool.driver.BeforeLend; err == nil && hook != nil {
-		err = hook(asked.ctx, l.conn.value)
+	if hook := l.conn.pool.extras.beforeLend; err == nil && hook != nil {
+		err = hook(asked.ctx, l.conn.value, l.conn.ownDial)
 	}
 	returned = true
 	return err

@@ -68,9 +68,13 @@ func (p *engine) purgeLocked(class string) {
 	case PurgeEntirePool:
 		p.retireLocked(ReasonPurged, func(c *conn) bool { return c.class.name == class })
 	case PurgeCheckAll:
-		for _, c := range p.conns {
-			c.suspect = c.suspect || c.class.name == class && c.state != DoesNotExist
-		}
+		p.suspectLocked(class)
 	}
 	p.counters.Purges++
+}
+
+func (p *engine) suspectLocked(class string) {
+	for _, c := range p.conns {
+		c.suspect = c.suspect || c.class.name == class && c.state != DoesNotExist
+	}
 }

@@ -2,7 +2,10 @@ package nestpool
 
 import (
 	"errors"
+	"sync/atomic"
 	"time"
+
+	"github.com/nestpool/nestpool/internal/adapter"
 )
 
 // A request is an acquire that could not be served at once. It waits for a
@@ -26,7 +29,11 @@ type request struct {
 	finished  bool
 	loan      loan
 	err       error
-	ready     chan struct{}
+	ready     chan struct{} // not for a visitor, who polls told
+	told      atomic.Bool
+	visitor   bool
+	started   bool // to wait
+	forPermit bool // it had to wait for one
 	nextWoken *request
 }
 
@@ -36,15 +43,37 @@ var errLeft = errors.New("nestpool: the requester left")
 func (p *engine) newRequestLocked(c *claim, k *class) *request {
 	r := p.requests.Get().(*request)
 	r.claim, r.class, r.since = *c, k, p.clock.now
+	if r.visitor = p.clock.isVisitor(p.clock.reading); r.visitor {
+		r.done = nil
+	} else if r.ready == nil || p.clock.bubbleBorn {
+		r.ready = make(chan struct{}, 1)
+	}
 	return r
+}
+
+func (r *request) signal() {
+	if r.visitor {
+		r.told.Store(true)
+	} else {
+		r.ready <- struct{}{}
+	}
+}
+
+// takes reports whether r may have a connection that has just been opened.
+func (r *request) takes(c *conn) bool {
+	return !isDone(r.done) && (r.mode != adapter.Fresh || c.dialledFor == r.number)
 }
 
 // waitAndUnlock blocks until r is finished, and recycles it.
 func (p *engine) waitAndUnlock(r *request) (loan, error) {
 	p.settleLocked()
 	if !r.finished {
-		r.waited = true
-		p.tally.waits++
+		if r.started = true; r.pending == nil || r.pending.task != checking {
+			p.countWaitLocked(r)
+		}
+		if r.forPermit = r.party != nil; r.forPermit {
+			p.tally.permitWaits++
+		}
 		p.noteWaitLocked()
 		p.warnOfStallLocked()
 	}
@@ -54,9 +83,17 @@ func (p *engine) waitAndUnlock(r *request) (loan, error) {
 		p.warnTooDeep(warnedAt)
 	}
 
-	if r.done == nil {
+	done := r.done
+	switch {
+	case r.visitor:
+		for done = r.ctx.Done(); !r.told.Load(); p.poll() {
+			if isDone(done) {
+				p.leave(r)
+			}
+		}
+	case done == nil:
 		<-r.ready
-	} else {
+	default:
 		select {
 		case <-r.ready:
 		case <-r.done:
@@ -65,7 +102,7 @@ func (p *engine) waitAndUnlock(r *request) (loan, error) {
 		}
 	}
 	l, err := r.loan, r.err
-	if err == nil && isDone(r.done) {
+	if err == nil && isDone(done) {
 		p.passOn(l)
 		err = errLeft
 	}
@@ -78,6 +115,12 @@ func (p *engine) waitAndUnlock(r *request) (loan, error) {
 	*r = request{ready: r.ready}
 	p.requests.Put(r)
 	return l, err
+}
+
+// countWaitLocked is for every wait but that for a ping of an idle connection.
+func (p *engine) countWaitLocked(r *request) {
+	p.tally.waits += int64(one(!r.waited))
+	r.waited = true
 }
 
 func (p *engine) leave(r *request) {
@@ -116,7 +159,7 @@ func (p *engine) admitLocked() {
 			p.failLocked(r, errLeft)
 			continue
 		}
-		p.queued.remove(&r.waiting)
+		p.unqueueLocked(r)
 		r.seat, r.admitted = p.gate.admit(r), true
 		p.admitted.pushBack(&r.waiting, r)
 		if p.gate.routed {
@@ -124,6 +167,13 @@ func (p *engine) admitLocked() {
 		}
 		p.noteDepthLocked(r, int(r.seat.level))
 		p.seekLocked(r)
+	}
+}
+
+func (p *engine) unqueueLocked(r *request) {
+	p.queued.remove(&r.waiting)
+	if r.forPermit {
+		p.tally.permitWaitTime += p.clock.now - r.since
 	}
 }
 
@@ -142,7 +192,7 @@ func (p *engine) failLocked(r *request, err error) {
 		if p.gate.isTooDeep(int(r.seat.level)) {
 			r.nestedIn = p.nestedInLocked(r)
 		}
-		p.queued.remove(&r.waiting)
+		p.unqueueLocked(r)
 		p.gate.dequeue(r)
 	} else {
 		p.unseekLocked(r)
@@ -158,7 +208,9 @@ func (p *engine) failLocked(r *request, err error) {
 }
 
 func (p *engine) finishLocked(r *request) {
-	p.tally.waitTime += p.clock.now - r.since
+	if r.waited {
+		p.tally.waitTime += p.clock.now - r.since
+	}
 	p.unrefLocked(r.class)
 	p.warnings.lastWait = p.clock.now
 	r.finished = true

@@ -66,9 +66,15 @@ func (p *engine) warm(ctx context.Context, n int) error {
 	}
 	s, done := scopeOf(ctx), ctx.Done()
 	p.lock()
-	k := p.classLocked(classKey{name: s.class})
-	err := p.warmLocked(ctx, done, k, n)
-	p.unrefLocked(k)
+	var err error
+	for route := (p.gate.count - 1) * one(p.gate.routed); route >= 0 && err == nil; route-- {
+		k, want := p.classLocked(classKey{s.class, route}), n
+		if route > 0 {
+			want = min(n, 1)
+		}
+		err = p.warmLocked(ctx, done, k, want)
+		p.unrefLocked(k)
+	}
 	p.unlock()
 	if errors.Is(err, errLeft) {
 		return ctx.Err()
@@ -83,7 +89,7 @@ func (p *engine) warmLocked(ctx context.Context, done <-chan struct{}, k *class,
 		switch {
 		case p.closed:
 			return ErrClosed
-		case k.opened >= target || k.dialing == 0 && p.stayingLocked() >= p.gate.capacity():
+		case k.opened >= target || k.dialing+k.slowDials == 0 && p.stayingLocked() >= p.gate.capacity():
 			return nil
 		case isDone(done):
 			return errLeft

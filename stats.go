@@ -25,7 +25,7 @@ type Stats struct {
 	Partitions   []PartitionStats // the primary, then the reserved ones
 
 	Acquires     int64 // that succeeded
-	Waits        int64 // requests that had to wait, whatever came of it
+	Waits        int64 // requests that had to wait for more than a ping, whatever came of it
 	FailedWaits  int64 // those of them that got no connection
 	Timeouts     int64 // AcquireTimeout or a context's deadline ended the wait
 	Cancels      int64 // the context was cancelled, or had ended before the call
@@ -43,6 +43,7 @@ type Stats struct {
 
 	Dials        int64
 	DialFailures int64
+	WriteOffs    int64 // slots that were freed though a hook had not returned
 	Closes       map[Reason]int64
 
 	WaitTime       time.Duration
@@ -70,6 +71,9 @@ type tally struct {
 	acquires, waits    int64
 	waitTime, holdTime time.Duration
 	deepest            int
+
+	permitWaits    int64
+	permitWaitTime time.Duration
 }
 
 func (p *engine) statsLocked() Stats {

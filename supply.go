@@ -1,6 +1,10 @@
 package nestpool
 
-import "context"
+import (
+	"context"
+
+	"github.com/nestpool/nestpool/internal/adapter"
+)
 
 // This file leads every permit to a connection: an idle one, one that comes
 // back, or a new one, for which another class may have to make room.
@@ -13,12 +17,17 @@ func (p *engine) seekLocked(r *request) {
 	}
 	switch {
 	case r.try:
-		p.openForLaterLocked(r.ctx, k)
+		if r.mode != adapter.IfIdle {
+			p.openForLaterLocked(r.ctx, k)
+		}
 		p.failLocked(r, ErrNoneFree)
 		return
 	case p.isRefusedLocked(r):
 		p.failLocked(r, p.dialErrorLocked(r))
 		return
+	}
+	if r.started {
+		p.countWaitLocked(r) // it is back from a failed ping
 	}
 	if k.needy.len == 0 {
 		p.hungry.pushBack(&k.hungry, k)
@@ -59,7 +68,7 @@ func (p *engine) unseekLocked(r *request) {
 // takeIdleLocked lends r an idle connection, or starts to check one for it. It
 // reports false if there is none.
 func (p *engine) takeIdleLocked(r *request) bool {
-	for k := r.class; ; {
+	for k := r.class; r.mode != adapter.Fresh; {
 		c := p.pickLocked(k, &r.scope.want, r.seat.owner)
 		switch {
 		case c == nil:
@@ -76,6 +85,7 @@ func (p *engine) takeIdleLocked(r *request) bool {
 		}
 		return true
 	}
+	return false
 }
 
 // overtakePingsLocked serves requests that are waiting for a ping with
@@ -175,7 +185,7 @@ func (p *engine) makeRoomLocked(why Reason) bool {
 		return true
 	}
 	for _, c := range p.conns {
-		if k := c.class; c.task == dialing && c.requester == nil && k.dialing+k.coming > k.needy.len {
+		if k := c.class; c.task == dialing && c.requester == nil && (c.slow || k.dialing+k.coming > k.needy.len) {
 			p.abandonLocked(c, why)
 			return true
 		}

@@ -8,13 +8,13 @@ import (
 
 // sweep enforces every deadline that has passed, and sets the timer for the next.
 func (p *engine) sweep() {
-	now := time.Since(p.epoch)
+	now := readClock()
 	p.mu.Lock()
 	p.running++
 	defer p.exit()
 	defer p.unlock()
-	p.clock.now = max(p.clock.now, now)
-	p.clock.wakeAt, p.clock.ticking, p.clock.fast = forever, false, false
+	p.clock.follow(now)
+	p.clock.wakeAt, p.clock.ticking = forever, false
 
 	acquires, waiting := p.tally.acquires, p.queued.len
 	p.warnOfStallLocked()
@@ -38,15 +38,29 @@ func (p *engine) isDueLocked(at time.Duration) bool {
 }
 
 func (p *engine) expireRequestsLocked() {
+	// A patient wait does not run out beside a dial that began in time.
+	from, dialStart := time.Duration(0), forever
+	if p.extras.patientWaits {
+		from = p.slowDialAt
+		for _, c := range p.conns {
+			if c.task == dialing && c.class.needy.len > 0 && !c.class.failure.isFull {
+				dialStart = min(dialStart, c.born)
+			}
+		}
+	}
+	isOverdue := func(r *request) bool {
+		deadline := max(r.since, from) + p.options.AcquireTimeout
+		return p.isDueLocked(deadline) && dialStart >= deadline
+	}
 	var overdue []*request
 	for r := range p.queued.all() {
-		if !p.isDueLocked(r.since + p.options.AcquireTimeout) {
+		if !isOverdue(r) {
 			break // the rest came later
 		}
 		overdue = append(overdue, r)
 	}
 	for r := range p.admitted.all() {
-		if p.isDueLocked(r.since + p.options.AcquireTimeout) {
+		if isOverdue(r) {
 			overdue = append(overdue, r)
 		}
 	}
@@ -72,10 +86,12 @@ func (p *engine) expireConnsLocked() {
 		switch {
 		case c.isShelved():
 			p.expireIdleLocked(c)
-		case c.task == dialing && p.isDueLocked(c.taskDeadline):
+		case c.task == dialing && !c.slow && p.isDueLocked(c.taskDeadline):
 			p.dialOverranLocked(c)
 		case c.task == checking && p.isDueLocked(c.taskDeadline):
 			p.checkOverranLocked(c)
+		case (c.task == closing || c.task == abandoned) && p.isDueLocked(c.writeOffAt):
+			p.writeOffLocked(c)
 		case c.isLent():
 			p.expireThinkerLocked(c)
 		}

@@ -28,6 +28,9 @@ func (p *engine) startTaskLocked(
 ) {
 	// The values are added on the new goroutine, as reading them runs the caller's code.
 	life, cancel := context.WithCancel(context.Background())
+	if p.clock.isVisitor(readClock()) {
+		life = context.Background() // the one who cancels may be outside the bubble
+	}
 	limit := p.options.PingTimeout
 	if t == dialing {
 		limit = p.options.DialTimeout
@@ -63,12 +66,14 @@ func (p *engine) endTaskLocked(c *conn) *request {
 		c.requester, r.pending = nil, nil
 	}
 	switch {
+	case c.task == dialing && c.slow:
+		c.class.slowDials--
 	case c.task == dialing:
 		c.class.dialing--
 	case c.task == checking && r == nil:
 		c.class.coming--
 	case c.task == abandoned:
-		p.leaving--
+		p.leaving -= one(!c.writtenOff)
 	}
 	c.task, c.cancelTask = noTask, nil
 	return r
@@ -79,6 +84,8 @@ func (p *engine) abandonLocked(c *conn, why Reason) {
 	wasChecking := c.task == checking
 	p.later = append(p.later, c.cancelTask)
 	r := p.endTaskLocked(c)
+	c.writeOffAt = max(p.clock.now, c.taskDeadline) + writeOffGrace
+	p.wakeByLocked(c.writeOffAt)
 	c.task, c.doom, c.taskDeadline = abandoned, why, p.clock.now+leavingGrace
 	p.leaving++
 	if r != nil && wasChecking {
@@ -104,7 +111,10 @@ func (p *engine) checkLocked(c *conn, r *request, name string, hook func(context
 	p.startTaskLocked(values, c, checking, name, func(ctx context.Context) error {
 		return hook(ctx, c.value)
 	}, func(r *request, _ bool, err error) {
-		c.checkedAt, c.suspect = p.clock.now, c.suspect && !wasIdle
+		if !c.visited {
+			c.checkedAt, c.suspect = p.clock.now, c.suspect && !wasIdle
+		}
+		c.visited = false
 		if err != nil && c.doom == "" {
 			c.doom = ReasonCheckFailed
 		}

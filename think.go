@@ -9,7 +9,10 @@ import (
 func (p *engine) expireThinkerLocked(c *conn) {
 	// The lease is read first: work that ends after that has changed workedAt.
 	lease := c.lease.Load()
-	quietSince := max(c.lentAt, time.Duration(c.workedAt.Load()))
+	quietSince := c.lentAt
+	if at := time.Duration(c.workedAt.Load()); at != 0 {
+		quietSince = max(quietSince, p.clock.now-max(0, p.clock.reading-at))
+	}
 	if lease&workMask > 0 {
 		quietSince = p.clock.now
 	}

@@ -4,6 +4,8 @@ package adapter
 
 import (
 	"context"
+	"errors"
+	"fmt"
 	"time"
 )
 
@@ -64,8 +66,16 @@ const (
 	Usual Mode = iota
 	// IfIdle is as TryAcquire, but ErrNoneFree leaves no trace: no dial, no event.
 	IfIdle
-	// Fresh takes only a connection whose dial began after the request.
+	// Fresh takes only a connection that is opened for this very request.
 	Fresh
+)
+
+// Errors with which BeforeLend refuses a connection.
+var (
+	// ErrOverdue says that it did not answer in time. The others are then pinged.
+	ErrOverdue = errors.New("the connection did not answer in time")
+	// ErrStuck is ErrOverdue for a call that is still going; see DiscardStuck.
+	ErrStuck = fmt.Errorf("%w, and the driver has not returned", ErrOverdue)
 )
 
 // Attach puts extras, an *Extras, in options, a *nestpool.Options. The core sets it.
