@@ -88,6 +88,7 @@ func (p *engine) abandonLocked(c *conn, why Reason) {
 	p.wakeByLocked(c.writeOffAt)
 	c.task, c.doom, c.taskDeadline = abandoned, why, p.clock.now+leavingGrace
 	p.leaving++
+	p.announceLocked()
 	if r != nil && wasChecking {
 		p.seekLocked(r)
 	}

@@ -1,53 +1,10 @@
 package nestsql
 
 import (
+	"cmp"
 	"database/sql/driver"
 	"slices"
-	"sync"
-	"sync/atomic"
 )
-
-// A query stands for all the open statements with one text. Connections keep it
-// prepared only while there is one, so that closing a sql.Stmt and preparing it
-// again reaches the server, as code that changes the schema expects.
-type query struct {
-	text   string
-	opened int // guarded by queries.mu
-	closed atomic.Bool
-}
-
-type queries struct {
-	mu     sync.Mutex
-	byText map[string]*query
-
-	closes atomic.Uint64 // lets a cache see that it has nothing to drop
-}
-
-func (qs *queries) open(text string) *query {
-	qs.mu.Lock()
-	defer qs.mu.Unlock()
-	q := qs.byText[text]
-	if q == nil {
-		if qs.byText == nil {
-			qs.byText = map[string]*query{}
-		}
-		q = &query{text: text}
-		qs.byText[text] = q
-	}
-	q.opened++
-	return q
-}
-
-func (qs *queries) close(q *query) {
-	qs.mu.Lock()
-	defer qs.mu.Unlock()
-	if q.opened--; q.opened > 0 {
-		return
-	}
-	delete(qs.byText, q.text)
-	q.closed.Store(true)
-	qs.closes.Add(1)
-}
 
 const maxCachedStatements = 256
 
@@ -55,48 +12,92 @@ const maxCachedStatements = 256
 // using them. The most recently used is last.
 type statementCache struct {
 	entries    []cachedStatement
-	closesSeen uint64
+	closesSeen uint64 // plans.closes when it last had no closed plan
+	dirty      bool   // it was given one since
+	unitPlans  int
+	unitErr    error // from closing one of those
 }
 
 type cachedStatement struct {
-	query *query
-	stmt  driver.Stmt
+	plan *plan
+	stmt driver.Stmt
 }
 
-func (c *statementCache) take(q *query) driver.Stmt {
+func (c *statementCache) take(p *plan) driver.Stmt {
 	for i, e := range slices.Backward(c.entries) {
-		if e.query == q {
+		if e.plan == p {
 			c.entries = slices.Delete(c.entries, i, i+1)
+			c.count(p, -1)
 			return e.stmt
 		}
 	}
 	return nil
 }
 
-func (c *statementCache) put(q *query, s driver.Stmt) {
-	c.entries = append(c.entries, cachedStatement{q, s})
+func (c *statementCache) put(p *plan, s driver.Stmt) {
+	c.entries = append(c.entries, cachedStatement{p, s})
+	c.count(p, 1)
+	c.dirty = c.dirty || p.closed.Load() || len(c.entries) > maxCachedStatements
+}
+
+func (c *statementCache) count(p *plan, change int) {
+	if p.cached.Add(int64(change)); p.inUnit {
+		c.unitPlans += change
+	}
+}
+
+// closeIf returns the first error, which only a statement that writes has to tell.
+func (c *statementCache) closeIf(chosen func(*plan) bool) (err error) {
+	var closing []driver.Stmt
+	c.entries = slices.DeleteFunc(c.entries, func(e cachedStatement) bool {
+		isChosen := chosen(e.plan)
+		if isChosen {
+			c.count(e.plan, -1)
+			closing = append(closing, e.stmt)
+		}
+		return isChosen
+	})
+	for _, s := range closing {
+		err = cmp.Or(err, s.Close())
+	}
+	return err
+}
+
+func (c *statementCache) needsTrim(ps *plans) bool {
+	if closes := ps.closes.Load(); closes != c.closesSeen {
+		c.closesSeen = closes
+		c.dirty = c.dirty || slices.ContainsFunc(c.entries, func(e cachedStatement) bool { return e.plan.closed.Load() })
+	}
+	return c.dirty
 }
 
 // trim closes what is over the limit or no longer wanted.
-func (c *statementCache) trim(qs *queries) {
-	closes, excess := qs.closes.Load(), len(c.entries)-maxCachedStatements
-	if closes == c.closesSeen && excess <= 0 {
-		return
-	}
-	c.closesSeen = closes
-	c.entries = slices.DeleteFunc(c.entries, func(e cachedStatement) bool {
-		if excess <= 0 && !e.query.closed.Load() {
-			return false
-		}
-		excess--
-		_ = e.stmt.Close() // nobody is left to tell
-		return true
-	})
+func (c *statementCache) trim() error {
+	c.dirty = false
+	err := c.closeIf(func(p *plan) bool { return p.closed.Load() })
+	excess := len(c.entries) - maxCachedStatements
+	return cmp.Or(err, c.closeIf(func(*plan) bool { excess--; return excess >= 0 }))
 }
 
-func (c *statementCache) closeAll() {
-	for _, e := range c.entries {
-		_ = e.stmt.Close() // the connection goes next
+// unitPlan returns the open plan that the present Transact has for text, or nil.
+func (c *statementCache) unitPlan(text string) *plan {
+	for _, e := range slices.Backward(c.entries) {
+		if e.plan.inUnit && e.plan.text == text && !e.plan.closed.Load() {
+			return e.plan
+		}
 	}
-	c.entries = nil
+	return nil
+}
+
+// closeUnitPlans closes those that the user has closed, or all. That may finish a COPY.
+func (c *statementCache) closeUnitPlans(all bool) {
+	if c.unitPlans == 0 {
+		return
+	}
+	c.unitErr = cmp.Or(c.unitErr, c.closeIf(func(p *plan) bool {
+		if p.inUnit && all {
+			p.closed.Store(true)
+		}
+		return p.inUnit && p.closed.Load()
+	}))
 }

@@ -9,6 +9,7 @@ import (
 	"slices"
 
 	"github.com/nestpool/nestpool"
+	"github.com/nestpool/nestpool/internal/secret"
 )
 
 // DB is a [sql.DB] whose connections come from a nestpool. Hand the embedded
@@ -30,10 +31,11 @@ type Retagger interface {
 // Unlike in the core, Tracking defaults to [nestpool.ByGoroutine] and Purge to
 // [nestpool.PurgeCheckAll], and AgeTimeout and UnusedTimeout are off by default.
 func Open(driverName, dsn string, o nestpool.Options) (*DB, error) {
+	secrets := secret.In(dsn)
 	// Opening is the only way to look up a registered driver.
 	probe, err := sql.Open(driverName, dsn)
 	if err != nil {
-		return nil, err
+		return nil, secrets.Hide(err)
 	}
 	d := probe.Driver()
 	if err := probe.Close(); err != nil {
@@ -42,10 +44,10 @@ func Open(driverName, dsn string, o nestpool.Options) (*DB, error) {
 	var c driver.Connector = dsnConnector{d, dsn}
 	if opener, ok := d.(driver.DriverContext); ok {
 		if c, err = opener.OpenConnector(dsn); err != nil {
-			return nil, err
+			return nil, secrets.Hide(err)
 		}
 	}
-	db, err := OpenDB(c, o)
+	db, err := openDB(c, o, secrets)
 	if err != nil {
 		return nil, errors.Join(err, closeConnector(c))
 	}
@@ -58,20 +60,27 @@ func OpenDB(c driver.Connector, o nestpool.Options) (*DB, error) {
 	if c == nil {
 		return nil, errors.New("nestsql: the connector is nil")
 	}
+	return openDB(c, o, secret.In(""))
+}
+
+func openDB(c driver.Connector, o nestpool.Options, secrets *secret.Secrets) (*DB, error) {
 	o.Tracking = cmp.Or(o.Tracking, nestpool.ByGoroutine)
 	o.AgeTimeout = cmp.Or(o.AgeTimeout, nestpool.Never)
 	o.UnusedTimeout = cmp.Or(o.UnusedTimeout, nestpool.Never)
 	o.Purge = cmp.Or(o.Purge, nestpool.PurgeCheckAll)
 	o.Reserved = slices.Clone(o.Reserved)
-	s, err := newSource(c, o)
+	s, err := newSource(c, o, secrets)
 	if err != nil {
 		return nil, err
 	}
-	return &DB{s.front, s}, nil
+	return &DB{s.db, s}, nil
 }
 
 // Snapshot returns the state of the pool.
-func (db *DB) Snapshot() nestpool.Snapshot { return db.source.pool.Snapshot() }
+func (db *DB) Snapshot() nestpool.Snapshot {
+	db.source.adoptSettings()
+	return db.source.pool.Snapshot()
+}
 
 // Conn is like [sql.DB.Conn]. That method of the embedded DB may report a
 // failure to get a connection only when the Conn is first used.
@@ -80,7 +89,7 @@ func (db *DB) Conn(ctx context.Context) (*sql.Conn, error) {
 	if err != nil {
 		return nil, err
 	}
-	if err := c.Raw(func(h any) error { return h.(*handle).borrow(ctx) }); err != nil {
+	if err := c.Raw(func(h any) error { return h.(*handle).pin(ctx) }); err != nil {
 		_ = c.Close() // it holds nothing
 		return nil, err
 	}
@@ -88,7 +97,10 @@ func (db *DB) Conn(ctx context.Context) (*sql.Conn, error) {
 }
 
 // Warm is [nestpool.Pool.Warm].
-func (db *DB) Warm(ctx context.Context, n int) error { return db.source.pool.Warm(ctx, n) }
+func (db *DB) Warm(ctx context.Context, n int) error {
+	db.source.adoptSettings()
+	return db.source.pool.Warm(ctx, n)
+}
 
 // Purge is [nestpool.Pool.Purge].
 func (db *DB) Purge() { db.source.pool.Purge() }
@@ -102,7 +114,7 @@ func Unwrap(driverConn any) any {
 		return driverConn
 	}
 	// The work never ends, as the pool cannot see what is done from here on.
-	if h.borrow(context.Background()) != nil || h.loan.StartWork() != nil {
+	if h.pin(context.Background()) != nil || h.loan.StartWork() != nil {
 		return nil
 	}
 	return h.conn.conn

@@ -6,11 +6,15 @@ import (
 	"errors"
 
 	"github.com/nestpool/nestpool"
+	"github.com/nestpool/nestpool/internal/adapter"
 )
 
 // A handle is what database/sql takes for a connection. Each use of it begins
 // with Connect or ResetSession, which borrow a real one, and ends with IsValid
 // or Close, which give it back. database/sql makes one call on it at a time.
+//
+// It does so under a lock, which the handle's earlier users need to read a Result
+// or close a Stmt. They may hold connections, so only a new handle waits for one.
 type handle struct {
 	source *source
 
@@ -20,6 +24,12 @@ type handle struct {
 	failure  error        // why ResetSession got no loan
 	broken   bool
 	prepared []*stmt // those that have a driver statement in this loan
+
+	tries       tries
+	started     bool // this use has run something, so it cannot move to another connection
+	skipped     bool // the last operation was driver.ErrSkip, so a Prepare follows
+	isUnclaimed bool // it was made for whoever is queued in database/sql
+	passed      bool // ResetSession found no connection idle
 }
 
 var (
@@ -35,16 +45,44 @@ var (
 
 func isBadConn(err error) bool { return err != nil && errors.Is(err, driver.ErrBadConn) }
 
-// borrow takes a loan unless the handle has one, or has already failed to get one.
+// borrow waits for a loan unless the handle has one, or has already failed to get one.
 func (h *handle) borrow(ctx context.Context) error {
 	if h.conn != nil || h.failure != nil {
 		return h.failure
 	}
-	loan, err := h.source.pool.Acquire(ctx)
-	if err != nil {
-		return withoutRetry(err)
+	if _, ok := ctx.(wakeUp); ok {
+		return driver.ErrBadConn
 	}
-	conn, unit := loan.Value(), h.source.transactions.Of(ctx)
+	if h.isUnclaimed {
+		h.isUnclaimed, h.tries = false, h.source.retries.take()
+	}
+	for {
+		mode := adapter.Usual
+		if h.tries.failed >= maxTries-1 || h.source.dialsForEach.Load() {
+			mode = adapter.Fresh
+		}
+		if err := h.take(ctx, mode); !isBadConn(err) || !h.triesAgain() {
+			return err
+		}
+	}
+}
+
+// pin is borrow for a caller that keeps the session.
+func (h *handle) pin(ctx context.Context) error {
+	h.started = true
+	return h.borrow(ctx)
+}
+
+func (h *handle) take(ctx context.Context, mode adapter.Mode) error {
+	s := h.source
+	s.watch()
+	loan, err := s.core.Borrow(ctx, mode)
+	if isBadConn(err) && errors.Is(err, nestpool.ErrTimeout) {
+		return finalError{err} // each retry would have a new AcquireTimeout
+	} else if err != nil {
+		return err
+	}
+	conn, unit := loan.Value(), s.transactions.Of(ctx)
 	if unit != nil {
 		// A BEGIN that meets a bad connection may be retried, as nothing has run yet.
 		if _, err := unit.Join(ctx, loan, func() (bool, error) { return true, nil }); err != nil {
@@ -55,12 +93,44 @@ func (h *handle) borrow(ctx context.Context) error {
 	return nil
 }
 
-// ResetSession keeps a failure for the operation that follows, as database/sql
-// would ignore it here.
+// ResetSession takes a connection if one is idle, and otherwise has database/sql
+// go on to Connect. It keeps a failure for the operation that follows, as
+// database/sql would ignore it here.
 func (h *handle) ResetSession(ctx context.Context) error {
-	h.source.watchFront()
-	if h.failure = h.borrow(ctx); isBadConn(h.failure) {
-		return h.failure
+	s := h.source
+	if _, ok := ctx.(wakeUp); ok {
+		return driver.ErrBadConn
+	}
+	if s.lostAHandle.Load() {
+		s.adoptSettings()
+	}
+	if h.tries = s.retries.take(); h.tries.isLast() {
+		// Only a caller that queued in database/sql, before its limit was adopted,
+		// has its last try here. That one can be sent no further.
+		if s.adoptSettings().queued > 0 {
+			return h.keepFailure(h.borrow(ctx))
+		}
+		h.tries = tries{}
+	}
+	switch err := h.take(ctx, adapter.IfIdle); {
+	case err == nil:
+		return nil
+	case errors.Is(err, nestpool.ErrNoneFree):
+		h.tries.passed++
+		h.passed = true
+		s.retries.expect(h.tries)
+		return driver.ErrBadConn
+	case isBadConn(err):
+		h.triesAgain()
+		return err
+	default:
+		return h.keepFailure(err)
+	}
+}
+
+func (h *handle) keepFailure(err error) error {
+	if h.failure = err; isBadConn(err) {
+		return err
 	}
 	return nil
 }
@@ -75,6 +145,10 @@ func (h *handle) IsValid() bool {
 // Close finds a loan only if database/sql skipped IsValid, which it does when
 // it has seen driver.ErrBadConn or a panic in Raw.
 func (h *handle) Close() error {
+	if !h.passed {
+		h.source.lostAHandle.Store(true)
+		h.source.watch()
+	}
 	if h.conn != nil && !h.broken {
 		h.broken = true
 		h.source.observe(context.Background(), h.loan, driver.ErrBadConn)
@@ -84,12 +158,12 @@ func (h *handle) Close() error {
 }
 
 func (h *handle) giveBack() {
-	was := *h
-	*h = handle{source: h.source, prepared: h.prepared[:0]}
+	was, s := *h, h.source
+	*h = handle{source: s, prepared: h.prepared[:0]}
 	if was.conn == nil {
 		return
 	}
-	defer was.loan.Discard() // does nothing after Release
+	defer s.discard(was.loan, was.conn) // does nothing after Release
 	sound := !was.broken
 	// If the connection cannot be touched now, whoever closes it or ends its
 	// transaction closes these statements.
@@ -97,122 +171,35 @@ func (h *handle) giveBack() {
 	if touchable {
 		defer was.leave()
 	}
-	for _, s := range was.prepared {
+	for _, st := range was.prepared {
 		if touchable {
-			was.conn.closed(s)
-			was.conn.statements.put(s.query, s.inner)
+			was.conn.closed(st)
+			was.conn.statements.put(st.plan, st.inner)
 		}
-		s.inner = nil
+		st.inner = nil
 	}
 	clear(was.prepared)
 	switch {
 	case sound && was.unit != nil:
 		was.unit.Release(was.loan)
-	case sound && touchable && was.conn.endLoan(&h.source.queries):
+	case sound && touchable && was.conn.endLoan():
+		closesSeen := was.conn.statements.closesSeen
 		was.loan.Release()
+		if closesSeen != s.plans.closes.Load() {
+			s.dropClosedPlans() // whoever closed one found this connection in use
+		}
 	}
 }
 
 // enter claims the connection for one operation, until leave.
-func (h *handle) enter() error { return h.unit.Enter(h.loan) }
+func (h *handle) enter() error {
+	if h.conn.isStuck() {
+		return errStuck
+	}
+	return h.unit.Enter(h.loan)
+}
 
 func (h *handle) leave() {
 	h.loan.EndWork()
 	h.unit.Leave()
 }
-
-// work runs one operation on the driver's connection, borrowing one if need be.
-func work[R any](ctx context.Context, h *handle, op func(*physical) (R, error)) (result R, err error) {
-	if err := h.borrow(ctx); err != nil {
-		return result, err
-	}
-	if err := h.enter(); err != nil {
-		return result, err
-	}
-	defer h.leave()
-	return watch(ctx, h, op)
-}
-
-// watch runs op, and notes whether that broke the connection.
-func watch[R any](ctx context.Context, h *handle, op func(*physical) (R, error)) (R, error) {
-	wasBroken := h.broken
-	h.broken = true // stays so if the driver panics
-	result, err := op(h.conn)
-	h.broken = wasBroken || isBadConn(err)
-	h.source.observe(ctx, h.loan, err)
-	if h.unit != nil {
-		err = withoutRetry(err) // no other connection is in this transaction
-	}
-	return result, err
-}
-
-// do is work for an operation that has no result.
-func (h *handle) do(ctx context.Context, op func(*physical) error) error {
-	_, err := work(ctx, h, func(c *physical) (struct{}, error) { return struct{}{}, op(c) })
-	return err
-}
-
-func (h *handle) Ping(ctx context.Context) error {
-	return h.do(ctx, func(c *physical) error { return ping(ctx, c.conn) })
-}
-
-// CheckNamedValue lets every argument through. Converting it takes the driver's
-// connection and statement, so that waits for the operation itself.
-func (h *handle) CheckNamedValue(*driver.NamedValue) error { return nil }
-
-func (h *handle) ExecContext(ctx context.Context, query string, args []driver.NamedValue) (driver.Result, error) {
-	return work(ctx, h, func(c *physical) (driver.Result, error) {
-		return detached(execDirect(ctx, c.conn, query, args))
-	})
-}
-
-func (h *handle) QueryContext(ctx context.Context, query string, args []driver.NamedValue) (driver.Rows, error) {
-	return h.query(ctx, func(c *physical) (driver.Rows, error) { return queryDirect(ctx, c.conn, query, args) })
-}
-
-// query is work for an operation whose rows keep a shared connection busy.
-func (h *handle) query(ctx context.Context, op func(*physical) (driver.Rows, error)) (driver.Rows, error) {
-	if err := h.borrow(ctx); err != nil {
-		return nil, err
-	}
-	if err := h.enter(); err != nil {
-		return nil, err
-	}
-	returned := false
-	defer func() {
-		if !returned {
-			h.leave()
-			h.giveBack() // database/sql never releases after a panic in a query
-			h.failure = errPanicked
-		}
-	}()
-	rows, err := watch(ctx, h, op)
-	returned = true
-	if err != nil || h.unit == nil && h.source.options.ThinkTimeout <= 0 {
-		h.leave()
-		return rows, err
-	}
-	defer h.loan.EndWork()
-	return watchRows(h, rows), nil
-}
-
-var errPanicked = errors.New("nestsql: the connection was closed after a panic")
-
-// detached copies a result, which is read when the connection has a new holder.
-func detached(r driver.Result, err error) (driver.Result, error) {
-	if _, isPlain := r.(driver.RowsAffected); isPlain || r == nil || err != nil {
-		return r, err
-	}
-	var copied result
-	copied.id, copied.idErr = r.LastInsertId()
-	copied.rows, copied.rowsErr = r.RowsAffected()
-	return &copied, nil
-}
-
-type result struct {
-	id, rows       int64
-	idErr, rowsErr error
-}
-
-func (r *result) LastInsertId() (int64, error) { return r.id, r.idErr }
-func (r *result) RowsAffected() (int64, error) { return r.rows, r.rowsErr }

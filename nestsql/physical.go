@@ -4,62 +4,118 @@ import (
 	"context"
 	"database/sql/driver"
 	"io"
-	"reflect"
 	"slices"
-	"strings"
+	"sync/atomic"
+
+	"github.com/nestpool/nestpool"
 )
 
 // A physical is one of the driver's own connections.
 type physical struct {
+	traits
+	source     *source
 	conn       driver.Conn
 	statements statementCache
 	open       []resource // what the holder has open, in case it loses the connection
 	faultsSeen int64      // source.faults when it was last known to work
-	used       bool       // so the driver expects ResetSession before the next use
 
-	// pingsOnReset marks pgx, whose ResetSession pings an idle connection itself.
-	pingsOnReset bool
+	endsWith atomic.Value                  // a context's Done channel; see handle.endsWith
+	stuck    atomic.Pointer[chan struct{}] // closed when the call that overran returns
 }
 
 func (s *source) dial(ctx context.Context) (*physical, error) {
 	conn, err := s.connector.Connect(ctx)
 	if err != nil {
-		return nil, err
+		return nil, s.secrets.Hide(err)
 	}
-	t := reflect.TypeOf(conn)
-	isPgx := t.Kind() == reflect.Pointer && strings.HasSuffix(t.Elem().PkgPath(), "/pgx/v5/stdlib")
-	return &physical{conn: conn, pingsOnReset: isPgx, faultsSeen: s.faults.Load()}, nil
+	return &physical{traits: traitsOf(conn), source: s, conn: conn, faultsSeen: s.faults.Load()}, nil
 }
 
 // check is for a connection that has been idle, or that is in doubt because
-// another has failed. database/sql gives up after three bad ones.
-func (c *physical) check(ctx context.Context, faults int64) error {
+// another has failed.
+func (c *physical) check(ctx context.Context) error {
+	faults := c.source.faults.Load()
 	inDoubt := c.faultsSeen != faults
 	c.faultsSeen = faults
-	_, canPing := c.conn.(driver.Pinger)
-	switch {
-	case inDoubt && !canPing:
-		return driver.ErrBadConn
-	case c.pingsOnReset && c.used && !inDoubt:
-		return c.reset(ctx)
+	if c.isMock || c.pingsOnReset && !inDoubt && c.source.options.KeepAlive <= 0 {
+		return nil
 	}
 	return ping(ctx, c.conn)
 }
 
-// reset fails only for driver.ErrBadConn, as database/sql ignores other errors here.
-func (c *physical) reset(ctx context.Context) error {
-	if resetter, ok := c.conn.(driver.SessionResetter); ok && c.used {
-		if err := resetter.ResetSession(ctx); isBadConn(err) {
-			return err
-		}
+// beforeLend sets the session up for its borrower, unless the dial has done so.
+// Only driver.ErrBadConn counts, as database/sql ignores other errors here.
+func (c *physical) beforeLend(ctx context.Context, ownDial bool) error {
+	if done, _ := c.endsWith.Load().(<-chan struct{}); done != nil {
+		c.endsWith.Store((<-chan struct{})(nil))
+	}
+	if err := c.trim(); err != nil {
+		return err
+	}
+	resetter, ok := c.conn.(driver.SessionResetter)
+	if !ok || ownDial {
+		return nil
+	}
+	var err error
+	switch limit := c.source.checkTimeout; {
+	case c.resetsAtOnce || limit < 0:
+		err = resetter.ResetSession(ctx)
+	case c.pingsOnReset:
+		err = withDeadline(ctx, limit, resetter.ResetSession)
+	default:
+		// The token keeps a hook that uses the pool nested, though it is on another goroutine.
+		err = c.within(nestpool.WithOwner(ctx), limit, resetter.ResetSession)
+	}
+	if isOverdue(err) {
+		c.source.faults.Add(1)
+	} else if !isBadConn(err) {
+		return nil
+	}
+	return err
+}
+
+// trim fails if the connection is lost over closing the statements that nobody wants.
+func (c *physical) trim() error {
+	if !c.statements.needsTrim(c.source.plans) {
+		return nil
+	}
+	return c.within(context.Background(), c.source.checkTimeout, c.trimNow)
+}
+
+func (c *physical) trimNow(context.Context) error {
+	if err := c.statements.trim(); isBadConn(err) {
+		return err
 	}
 	return nil
 }
 
+// forgetText comes before text is run or prepared. A driver that finds statements
+// by their text would otherwise use one that was closed, or is older than p.
+func (c *physical) forgetText(text string, p *plan) {
+	if len(c.statements.entries) == 0 {
+		return
+	}
+	_ = c.statements.closeIf(func(cached *plan) bool { // a bad connection fails the operation too
+		return cached.text == text && (cached.isInDoubt() || c.findsByText && (p == nil || cached.number < p.number))
+	})
+}
+
+// isLeaving reports whether database/sql is about to give the connection back.
+func (c *physical) isLeaving() bool {
+	done, _ := c.endsWith.Load().(<-chan struct{})
+	select {
+	case <-done:
+		return true
+	default:
+		return false
+	}
+}
+
 // endLoan reports whether the connection may go back to the pool.
-func (c *physical) endLoan(qs *queries) bool {
-	c.used = true
-	c.statements.trim(qs)
+func (c *physical) endLoan() bool {
+	if c.trim() != nil {
+		return false
+	}
 	validator, ok := c.conn.(driver.Validator)
 	return !ok || validator.IsValid()
 }
@@ -95,7 +151,19 @@ func (c *physical) closeOpen() {
 
 // close leaves nothing open, since SQLite would keep its locks for it.
 func (c *physical) close() error {
+	if returned := c.stuck.Load(); returned != nil {
+		<-*returned
+	}
 	c.closeOpen()
-	c.statements.closeAll()
+	_ = c.statements.closeIf(func(*plan) bool { return true }) // the connection goes next
 	return c.conn.Close()
+}
+
+// discard does nothing if the loan has ended.
+func (s *source) discard(loan nestpool.Conn[*physical], c *physical) {
+	if c.isStuck() {
+		s.core.DiscardStuck(loan)
+	} else {
+		loan.Discard()
+	}
 }

@@ -6,6 +6,7 @@ import (
 	"database/sql/driver"
 	"errors"
 	"fmt"
+	"reflect"
 	"slices"
 
 	"github.com/nestpool/nestpool"
@@ -16,7 +17,9 @@ import (
 // own PgBouncer alias of one database to keep the guarantee across processes.
 //
 // It turns on Options.RouteByLevel. Reserved defaults to 1 for each further
-// connector, and StaleTimeout to off, since a ping would queue in PgBouncer.
+// connector. A ping would queue in PgBouncer, so StaleTimeout defaults to off and
+// Purge to [nestpool.PurgeFailingOnly], and a connector from pgx's
+// stdlib.GetConnector does not ping unless it has an OptionShouldPing.
 func OpenRouted(connectors []driver.Connector, o nestpool.Options) (*DB, error) {
 	if len(connectors) == 0 || slices.Contains(connectors, nil) {
 		return nil, errors.New("nestsql: OpenRouted needs a connector for each level")
@@ -28,7 +31,30 @@ func OpenRouted(connectors []driver.Connector, o nestpool.Options) (*DB, error) 
 		return nil, fmt.Errorf("nestsql: Options.Reserved has %d partitions, but there are %d connectors after the first", len(o.Reserved), len(connectors)-1)
 	}
 	o.RouteByLevel, o.StaleTimeout = true, cmp.Or(o.StaleTimeout, nestpool.Never)
-	return OpenDB(routes(slices.Clone(connectors)), o)
+	o.Purge = cmp.Or(o.Purge, nestpool.PurgeFailingOnly)
+	r := make(routes, len(connectors))
+	for level, c := range connectors {
+		r[level] = withoutPings(c)
+	}
+	return OpenDB(r, o)
+}
+
+// withoutPings copies pgx's connector, and sets the copy's exported ShouldPing.
+// It goes by reflection so that this package does not link pgx.
+func withoutPings(c driver.Connector) driver.Connector {
+	t := reflect.TypeOf(c)
+	if t.Kind() != reflect.Struct || t.PkgPath() != pgxPackage {
+		return c
+	}
+	copied := reflect.New(t).Elem()
+	copied.Set(reflect.ValueOf(c))
+	should := copied.FieldByName("ShouldPing")
+	if should.Kind() != reflect.Func || !should.IsNil() || should.Type().NumOut() != 1 {
+		return c
+	}
+	no := []reflect.Value{reflect.Zero(should.Type().Out(0))}
+	should.Set(reflect.MakeFunc(should.Type(), func([]reflect.Value) []reflect.Value { return no }))
+	return copied.Interface().(driver.Connector)
 }
 
 type routes []driver.Connector

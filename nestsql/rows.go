@@ -25,8 +25,8 @@ var errRowsClosed = errors.New("nestsql: the rows were closed because their tran
 func watchRows(h *handle, inner driver.Rows) *watchedRows {
 	r := &watchedRows{handle: h, inner: inner, columns: inner.Columns()}
 	h.conn.opened(r, inner)
-	if unit := h.unit; unit != nil {
-		unit.LeaveOpen(func() { unit.Fail(r.Close()) })
+	if unit, conn := h.unit, h.conn; unit != nil {
+		unit.LeaveOpen(func() { unit.Fail(r.close(func() error { return conn.rollBack(inner.Close) })) })
 	}
 	return r
 }
@@ -69,7 +69,9 @@ func (r *watchedRows) Next(dest []driver.Value) error {
 	})
 }
 
-func (r *watchedRows) Close() error {
+func (r *watchedRows) Close() error { return r.close(r.inner.Close) }
+
+func (r *watchedRows) close(closeInner func() error) error {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if r.closed {
@@ -79,7 +81,7 @@ func (r *watchedRows) Close() error {
 	defer r.handle.unit.Leave()
 	return r.doLocked(func() error {
 		r.handle.conn.closed(r)
-		return r.inner.Close()
+		return closeInner()
 	})
 }
 

@@ -4,6 +4,7 @@ import (
 	"context"
 	"database/sql/driver"
 	"strconv"
+	"strings"
 	"sync"
 )
 
@@ -58,15 +59,22 @@ func (sp *savepoint) end(command string, commit bool) error {
 func (sp *savepoint) exec(ctx context.Context, command string) error {
 	command += " nestpool_" + strconv.Itoa(sp.number)
 	return sp.handle.do(ctx, func(c *physical) error {
-		if _, err := execDirect(ctx, c.conn, command, nil); !isSkip(err) {
-			return err
+		if strings.HasPrefix(command, "ROLLBACK") {
+			return c.rollBack(func() error { return execText(ctx, c.conn, command) })
 		}
-		stmt, err := prepare(ctx, c.conn, command)
-		if err != nil {
-			return err
-		}
-		defer func() { _ = stmt.Close() }() // the command's outcome is what counts
-		_, err = execPrepared(ctx, c.conn, stmt, nil)
-		return err
+		return execText(ctx, c.conn, command)
 	})
+}
+
+func execText(ctx context.Context, conn driver.Conn, command string) error {
+	if _, err := execDirect(ctx, conn, command, nil); !isSkip(err) {
+		return err
+	}
+	stmt, err := prepare(ctx, conn, command)
+	if err != nil {
+		return err
+	}
+	defer func() { _ = stmt.Close() }() // the command's outcome is what counts
+	_, err = execPrepared(ctx, conn, stmt, nil)
+	return err
 }

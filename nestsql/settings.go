@@ -2,6 +2,7 @@ package nestsql
 
 import (
 	"database/sql"
+	"sync/atomic"
 	"time"
 
 	"github.com/nestpool/nestpool"
@@ -11,41 +12,110 @@ import (
 // unlimited is a primary partition that no server could fill.
 const unlimited = 1 << 24
 
+// limits are the user's choices of size. front.adopting guards them.
+type limits struct {
+	primary  int // with reserved, the size chosen on the DB itself; 0 if there is none
+	reserved []int
+	warned   bool
+
+	isCapped, keepsNone bool
+	// dialsForEach has every request get a connection that was opened for it, as
+	// on a stock pool that has no limit and keeps none idle.
+	dialsForEach atomic.Bool
+}
+
 // SetMaxOpenConns makes n the hard total of the pool, or lifts the limit if n is
 // zero or less. The reserve comes out of n. It is Options.Reserved if that was
 // set and fits, and otherwise none for 1, {1} for 2 to 7 and {1, 1} from 8.
 func (db *DB) SetMaxOpenConns(n int) {
+	s := db.source
+	s.configure(func() {
+		if s.setTotal(n) {
+			s.keepSize()
+		}
+	})
+}
+
+func (s *source) noteChosenSize() {
+	if s.options.Primary != 0 {
+		s.isCapped = true
+		s.keepSize()
+	}
+}
+
+// keepSize makes the present size the ceiling for limits set on the inner DB.
+func (s *source) keepSize() {
+	s.primary, s.reserved = 0, []int{}
+	for _, part := range s.pool.Stats().Partitions {
+		if s.primary == 0 {
+			s.primary = part.Size
+		} else if part.Size > 0 {
+			s.reserved = append(s.reserved, part.Size)
+		}
+	}
+}
+
+// adoptLimit may lower a chosen size, but not raise it: set-up code that was
+// pasted from an ORM's manual would turn a pool of 10 into one of 100.
+func (s *source) adoptLimit(n int) {
+	ceiling := s.primary + sizing.Sum(s.reserved)
+	if s.primary == 0 || n < ceiling {
+		s.setTotal(n)
+		return
+	}
+	_ = s.pool.Resize(s.primary, s.reserved) // it has had this size, and a closed pool needs none
+	if n > ceiling && !s.warned {
+		s.warned = true
+		s.warn("SetMaxOpenConns on the inner *sql.DB cannot raise the size that was chosen for the pool", "limit", n, "cap", ceiling)
+	}
+}
+
+func (s *source) setTotal(n int) (ok bool) {
 	if n <= 0 || n > unlimited {
 		n = unlimited
 	}
 	primary, reserved := sizing.Split(n)
-	if chosen := db.source.options.Reserved; chosen != nil {
+	if chosen := s.options.Reserved; chosen != nil {
 		if room := n - sizing.Sum(chosen); room > 0 {
 			primary, reserved = room, chosen
-		} else if db.source.options.RouteByLevel {
-			db.source.warn("SetMaxOpenConns leaves no room for the routes, and was ignored", "limit", n, "reserved", chosen)
-			return
+		} else if s.options.RouteByLevel {
+			s.warn("SetMaxOpenConns leaves no room for the routes, and was ignored", "limit", n, "reserved", chosen)
+			return false
 		} else {
-			db.source.warn("SetMaxOpenConns leaves no room for Options.Reserved, so less nesting is safe", "limit", n, "reserved", reserved)
+			s.warn("SetMaxOpenConns leaves no room for Options.Reserved, so less nesting is safe", "limit", n, "reserved", reserved)
 		}
 	}
-	_ = db.source.pool.Resize(primary, reserved) // the sizes are valid, and a closed pool needs none
+	s.isCapped = n < unlimited
+	s.dialsForEach.Store(s.keepsNone && !s.isCapped)
+	return s.pool.Resize(primary, reserved) == nil // the sizes are valid, and a closed pool needs none
 }
 
 // SetMaxIdleConns has the pool keep at most n idle connections, or none if n is
 // zero or less. Unlike database/sql, it keeps all by default.
 func (db *DB) SetMaxIdleConns(n int) {
-	if n <= 0 {
+	db.source.configure(func() {
+		db.source.keepSpareHandles()
+		db.source.setMaxIdle(n)
+	})
+}
+
+func (s *source) setMaxIdle(n int) {
+	if s.keepsNone = n <= 0; s.keepsNone {
 		n = -1
 	}
-	db.source.pool.SetMaxIdle(n)
+	s.dialsForEach.Store(s.keepsNone && !s.isCapped)
+	s.pool.SetMaxIdle(n)
 }
 
 // SetConnMaxLifetime sets the pool's AgeTimeout. Zero or less turns it off.
-func (db *DB) SetConnMaxLifetime(d time.Duration) { db.source.pool.SetAgeTimeout(orNever(d)) }
+func (db *DB) SetConnMaxLifetime(d time.Duration) {
+	db.source.configure(func() { db.source.pool.SetAgeTimeout(orNever(d)) })
+}
 
 // SetConnMaxIdleTime sets the pool's UnusedTimeout. Zero or less turns it off.
-func (db *DB) SetConnMaxIdleTime(d time.Duration) { db.source.pool.SetUnusedTimeout(orNever(d)) }
+func (db *DB) SetConnMaxIdleTime(d time.Duration) {
+	db.source.configure(func() { db.source.pool.SetUnusedTimeout(orNever(d)) })
+}
 
 func orNever(d time.Duration) time.Duration {
 	if d <= 0 {
@@ -57,7 +127,9 @@ func orNever(d time.Duration) time.Duration {
 // Stats returns the pool's figures. Those of the embedded DB describe no real
 // connections. [DB.Snapshot] has more.
 func (db *DB) Stats() sql.DBStats {
+	db.source.adoptSettings()
 	s := db.source.pool.Stats()
+	waits, waited := db.source.core.Queued()
 	if s.Cap >= unlimited {
 		s.Cap = 0
 	}
@@ -66,8 +138,8 @@ func (db *DB) Stats() sql.DBStats {
 		OpenConnections:    s.Open,
 		InUse:              s.InUse,
 		Idle:               s.Idle,
-		WaitCount:          s.Waits,
-		WaitDuration:       s.WaitTime,
+		WaitCount:          waits,
+		WaitDuration:       waited,
 		MaxIdleClosed:      s.Closes[nestpool.ReasonSurplus],
 		MaxIdleTimeClosed:  s.Closes[nestpool.ReasonUnused],
 		MaxLifetimeClosed:  s.Closes[nestpool.ReasonAged],

@@ -3,15 +3,15 @@ package nestsql
 import (
 	"cmp"
 	"context"
-	"database/sql"
 	"database/sql/driver"
-	"errors"
 	"io"
 	"log/slog"
 	"sync/atomic"
 	"time"
 
 	"github.com/nestpool/nestpool"
+	"github.com/nestpool/nestpool/internal/adapter"
+	"github.com/nestpool/nestpool/internal/secret"
 )
 
 // A source is the connector behind the sql.DB in front. What it gives that DB
@@ -19,51 +19,71 @@ import (
 // while they are in use.
 type source struct {
 	connector    driver.Connector
+	secrets      *secret.Secrets
 	pool         *nestpool.Pool[*physical]
-	front        *sql.DB
+	core         adapter.Pool[*physical, nestpool.Conn[*physical]]
 	transactions *manager
-	queries      queries
-	options      nestpool.Options
-	faults       atomic.Int64 // counts driver.ErrBadConn
-	warned       atomic.Bool
+	plans        *plans
+	retries      retries
+	faults       atomic.Int64 // counts bad and silent connections
+
+	options                    nestpool.Options
+	checkTimeout, closeTimeout time.Duration // negative if off
+
+	front
+	limits
+	watcher
+
+	closing  atomic.Bool
+	closeErr atomic.Pointer[error]
 }
 
-// spareHandles is how many idle handles the front DB may keep.
-const spareHandles = 256
-
-func newSource(c driver.Connector, o nestpool.Options) (*source, error) {
-	s := &source{connector: c, options: o}
+func newSource(c driver.Connector, o nestpool.Options, secrets *secret.Secrets) (*source, error) {
+	s := &source{connector: c, secrets: secrets, plans: newPlans(), options: o}
+	s.checkTimeout, s.closeTimeout = cmp.Or(o.PingTimeout, 3*time.Second), cmp.Or(o.CloseTimeout, 15*time.Second)
+	if o.RouteByLevel && o.PingTimeout == 0 {
+		s.checkTimeout = nestpool.Never // whatever is sent queues in the proxy, as the statement will
+	}
 	d := nestpool.Driver[*physical]{
-		Connect:    s.dial,
-		Ping:       func(ctx context.Context, c *physical) error { return c.check(ctx, s.faults.Load()) },
-		BeforeLend: func(ctx context.Context, c *physical) error { return c.reset(ctx) },
-		IsFatal:    isBadConn,
-		Close:      func(_ context.Context, c *physical) error { return c.close() },
+		Connect: s.dial,
+		Ping:    func(ctx context.Context, c *physical) error { return c.check(ctx) },
+		IsFatal: isBadConn,
+		Close:   s.disconnect,
 	}
 	if r, ok := c.(Retagger); ok {
 		d.Retag = func(ctx context.Context, c *physical, from, to string) error { return r.Retag(ctx, c.conn, from, to) }
 	}
+	extras := &adapter.Extras[*physical, nestpool.Conn[*physical]]{
+		Settings:   adapter.Settings{Patient: true, IsFull: adapter.ServerIsFull},
+		BeforeLend: func(ctx context.Context, c *physical, ownDial bool) error { return c.beforeLend(ctx, ownDial) },
+		IsLeaving:  (*physical).isLeaving,
+	}
+	adapter.Attach(&o, extras)
 	var err error
 	if s.pool, err = nestpool.New(d, o); err != nil {
 		return nil, err
 	}
-	s.transactions = s.newManager()
-	s.front = sql.OpenDB(s)
+	s.core, s.transactions = extras.Pool, s.newManager()
+	s.noteChosenSize()
+	s.openFront()
+	s.startWatcher()
 	return s, nil
 }
 
 func (s *source) Driver() driver.Driver { return s.connector.Driver() }
 
 func (s *source) Connect(ctx context.Context) (driver.Conn, error) {
-	// Set each time, since set-up code often lowers it, meaning the real pool.
-	s.front.SetMaxIdleConns(spareHandles)
-
 	h := &handle{source: s}
-	if s.watchFront().WaitCount > 0 {
-		// The front DB has queued callers, so this may be its opener goroutine,
-		// whose loan nobody might ever use. The first operation borrows instead.
+	if _, ok := ctx.(wakeUp); ok {
+		return nil, context.Canceled
+	}
+	if s.adoptSettings().queued > 0 && purposeOfCall(1) != forCaller {
+		// This is the front DB's opener, whose loan nobody might ever use. The
+		// first operation borrows instead.
+		h.isUnclaimed = true
 		return h, nil
 	}
+	h.tries = s.retries.take()
 	if err := h.borrow(ctx); err != nil {
 		return nil, err
 	}
@@ -78,34 +98,38 @@ func (s *source) observe(ctx context.Context, loan nestpool.Conn[*physical], err
 	}
 }
 
-// watchFront warns, once, of the one setting of the front DB that does harm.
-func (s *source) watchFront() sql.DBStats {
-	stats := s.front.Stats()
-	if stats.MaxOpenConnections > 0 && !s.warned.Swap(true) {
-		s.warn("SetMaxOpenConns was called on the inner *sql.DB, so callers queue outside the pool and nested ones "+
-			"can deadlock again; set it to 0 there, and call it on the nestsql.DB instead", "limit", stats.MaxOpenConnections)
-	}
-	return stats
-}
-
 func (s *source) warn(message string, args ...any) {
 	cmp.Or(s.options.Logger, slog.Default()).Warn("nestsql: "+message, append(args, "pool", s.options.Name)...)
 }
 
-// Close waits for idle connections to close but, like database/sql, not for holders.
-func (s *source) Close() error {
-	ended, cancel := context.WithCancel(context.Background())
-	cancel()
-	if s.pool.Close(ended) != nil {
-		patience := 15 * time.Second
-		if s.pool.Stats().InUse > 0 {
-			patience = 50 * time.Millisecond
-		}
-		ctx, cancel := context.WithTimeout(context.Background(), patience)
-		defer cancel()
-		_ = s.pool.Close(ctx) // whatever is still out is closed when it comes back
+func (s *source) disconnect(_ context.Context, c *physical) error {
+	isWanted := s.closing.Load() && !c.isStuck()
+	err := c.close()
+	if err != nil && isWanted {
+		s.closeErr.Store(&err)
 	}
-	return closeConnector(s.connector)
+	return err
+}
+
+// Close waits for idle connections to close but, like database/sql, not for
+// holders or dials. It returns the last error of the driver's.
+func (s *source) Close() error {
+	s.closing.Store(true)
+	s.stopWatcher()
+	const step = 10 * time.Millisecond
+	for waited := time.Duration(0); s.closeTimeout < 0 || waited <= s.closeTimeout; waited += step {
+		ctx, cancel := context.WithTimeout(context.Background(), min(waited, step))
+		err := s.pool.Close(ctx)
+		cancel()
+		if stats := s.pool.Stats(); err == nil || stats.Closing == 0 && (waited > 0 || stats.Opening == 0) {
+			break // whatever is still out is closed when it comes back
+		}
+	}
+	err := closeConnector(s.connector)
+	if last := s.closeErr.Load(); err == nil && last != nil {
+		return *last
+	}
+	return err
 }
 
 func closeConnector(c driver.Connector) error {
@@ -113,22 +137,4 @@ func closeConnector(c driver.Connector) error {
 		return closer.Close()
 	}
 	return nil
-}
-
-// withoutRetry hides driver.ErrBadConn in an error that will reach database/sql
-// from the pool. It would try twice more, each time with a new AcquireTimeout.
-func withoutRetry(err error) error {
-	if errors.Is(err, driver.ErrBadConn) {
-		return finalError{err}
-	}
-	return err
-}
-
-type finalError struct{ err error }
-
-func (e finalError) Error() string      { return e.err.Error() }
-func (e finalError) As(target any) bool { return errors.As(e.err, target) }
-
-func (e finalError) Is(target error) bool {
-	return target != driver.ErrBadConn && errors.Is(e.err, target)
 }

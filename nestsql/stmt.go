@@ -10,9 +10,11 @@ import (
 // A stmt belongs to a handle, and so outlives loans. It has a statement of the
 // driver's only from its first use in a loan to the end of that loan.
 type stmt struct {
-	handle *handle
-	query  *query
-	inner  driver.Stmt
+	handle  *handle
+	text    string
+	purpose purpose
+	plan    *plan
+	inner   driver.Stmt
 }
 
 var (
@@ -25,10 +27,23 @@ func (h *handle) Prepare(text string) (driver.Stmt, error) {
 }
 
 func (h *handle) PrepareContext(ctx context.Context, text string) (driver.Stmt, error) {
-	s := &stmt{handle: h, query: h.source.queries.open(text)}
-	if err := h.do(ctx, func(c *physical) error { return s.bind(ctx, c) }); err != nil {
-		h.source.queries.close(s.query)
+	s := &stmt{handle: h, text: text}
+	isPlain, wasStarted := h.skipped, h.started
+	if !isPlain {
+		s.purpose = purposeOfCall(6)
+	}
+	_, err := attempt(ctx, h, nil, func([]driver.NamedValue) (none struct{}, _ error) {
+		return none, h.do(ctx, func(c *physical) error { return s.bind(ctx, c) })
+	})
+	if err != nil {
+		s.leavePlan()
 		return nil, err
+	}
+	if isPlain || s.purpose == oldStatement {
+		h.started = wasStarted // this was only the way to a statement
+	}
+	if s.purpose == newStatement {
+		s.purpose = oldStatement
 	}
 	return s, nil
 }
@@ -37,52 +52,85 @@ func (s *stmt) bind(ctx context.Context, c *physical) error {
 	if s.inner != nil {
 		return nil
 	}
-	inner := c.statements.take(s.query)
+	h := s.handle
+	if s.plan == nil || s.plan.closed.Load() {
+		var own *plan
+		if h.unit != nil && s.purpose == oldStatement {
+			own = c.statements.unitPlan(s.text)
+		}
+		s.plan = h.source.plans.open(s.text, s.purpose, h.unit != nil, own)
+	}
+	// Transact's plan is on no other connection, so this use is outside it.
+	inner := c.statements.take(s.plan)
+	if inner == nil && s.plan.inUnit && h.unit == nil {
+		s.plan = h.source.plans.open(s.text, s.purpose, false, nil)
+		inner = c.statements.take(s.plan)
+	}
 	if inner == nil {
-		// First, as a driver may otherwise hand back a closed statement of the same text.
-		c.statements.trim(&s.handle.source.queries)
+		c.forgetText(s.text, s.plan)
 		var err error
-		if inner, err = prepare(ctx, c.conn, s.query.text); err != nil {
+		if inner, err = prepare(ctx, c.conn, s.text); err != nil {
 			return err
 		}
 	}
 	s.inner = inner
 	c.opened(s, inner)
-	s.handle.prepared = append(s.handle.prepared, s)
+	h.prepared = append(h.prepared, s)
 	return nil
 }
 
-// Close touches the connection only if s was used in the present loan, so it is
-// harmless however late it comes. Only a statement that outlives its loan is
-// cached: one of a transaction, such as a COPY, may not be fit for reuse.
-func (s *stmt) Close() error {
+func (s *stmt) leavePlan() {
+	if s.plan != nil {
+		s.handle.source.plans.leave(s.plan)
+		s.handle.source.watch()
+	}
+}
+
+// Close touches the handle's connection only if s was used in the present loan,
+// so it is harmless however late it comes.
+func (s *stmt) Close() (err error) {
 	h, inner := s.handle, s.inner
-	h.source.queries.close(s.query)
-	if inner == nil {
+	if s.purpose == oldStatement && purposeOfCall(2) == handleClosed {
+		s.leavePlan() // if the loan is still there, it ends next
 		return nil
 	}
-	s.inner = nil
-	h.prepared = slices.DeleteFunc(h.prepared, func(other *stmt) bool { return other == s })
-	return h.do(context.Background(), func(c *physical) error {
-		c.closed(s)
-		return inner.Close()
-	})
+	h.source.plans.close(s.plan)
+	if inner != nil {
+		s.inner = nil
+		h.prepared = slices.DeleteFunc(h.prepared, func(other *stmt) bool { return other == s })
+		err = h.do(context.Background(), func(c *physical) error {
+			c.closed(s)
+			return inner.Close()
+		})
+	}
+	if s.plan.cached.Load() > 0 && !s.plan.inUnit {
+		h.source.dropClosedPlans()
+	}
+	return err
+}
+
+// dropClosedPlans has the idle connections close them now. The others do when they come back.
+func (s *source) dropClosedPlans() {
+	s.core.Visit(
+		func(c *physical) bool { return c.statements.needsTrim(s.plans) },
+		func(ctx context.Context, c *physical) error { return c.trimNow(ctx) },
+	)
 }
 
 // NumInput leaves the count to convertArgs.
 func (s *stmt) NumInput() int { return -1 }
 
 func (s *stmt) ExecContext(ctx context.Context, args []driver.NamedValue) (driver.Result, error) {
-	return work(ctx, s.handle, func(c *physical) (driver.Result, error) {
+	return s.handle.exec(ctx, args, func(c *physical, args []driver.NamedValue) (driver.Result, error) {
 		if err := s.bind(ctx, c); err != nil {
 			return nil, err
 		}
-		return detached(execPrepared(ctx, c.conn, s.inner, args))
+		return execPrepared(ctx, c.conn, s.inner, args)
 	})
 }
 
 func (s *stmt) QueryContext(ctx context.Context, args []driver.NamedValue) (driver.Rows, error) {
-	return s.handle.query(ctx, func(c *physical) (driver.Rows, error) {
+	return s.handle.query(ctx, args, func(c *physical, args []driver.NamedValue) (driver.Rows, error) {
 		if err := s.bind(ctx, c); err != nil {
 			return nil, err
 		}

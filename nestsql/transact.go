@@ -1,9 +1,11 @@
 package nestsql
 
 import (
+	"cmp"
 	"context"
 	"database/sql"
 	"database/sql/driver"
+	"regexp"
 
 	"github.com/nestpool/nestpool"
 	"github.com/nestpool/nestpool/internal/transact"
@@ -47,16 +49,43 @@ func (s *source) newManager() *manager {
 			s.observe(ctx, loan, err)
 			return tx, err
 		},
-		End: func(ctx context.Context, loan nestpool.Conn[*physical], tx driver.Tx, commit bool) (sound bool, err error) {
-			c := loan.Value()
-			c.closeOpen()
-			if commit {
-				err = tx.Commit()
-			} else {
-				err = tx.Rollback()
-			}
-			s.observe(ctx, loan, err)
-			return (err == nil || commit && !isBadConn(err)) && c.endLoan(&s.queries), err
-		},
+		End: s.end,
 	}
 }
+
+// end finishes Transact's transaction, and says whether the connection is still sound.
+func (s *source) end(ctx context.Context, loan nestpool.Conn[*physical], tx driver.Tx, commit bool) (sound bool, err error) {
+	c := loan.Value()
+	closeAll := func() (failure error) {
+		c.closeOpen()
+		c.statements.closeUnitPlans(true)
+		failure, c.statements.unitErr = c.statements.unitErr, nil
+		return failure
+	}
+	var failure error // of a statement whose Close had data to send
+	if commit && !c.isStuck() {
+		failure = closeAll()
+	}
+	switch {
+	case c.isStuck():
+		err = errStuck
+	case commit && failure == nil:
+		err = tx.Commit()
+		sound = !isBadConn(err)
+	default:
+		err = c.rollBack(func() error {
+			_ = closeAll() // what they sent is undone next
+			return tx.Rollback()
+		})
+		sound = err == nil || !isBadConn(err) && hasEnded.MatchString(err.Error())
+	}
+	s.observe(ctx, loan, err)
+	if sound = sound && c.endLoan(); !sound {
+		s.discard(loan, c)
+	}
+	return sound, cmp.Or(failure, err)
+}
+
+// hasEnded matches drivers' words for a rollback that found no transaction, as
+// after SQLite has rolled back by itself. Any other failure may have left it open.
+var hasEnded = regexp.MustCompile(`(?i)no (active |open )?transaction|not in (a )?transaction|no corresponding|not active|already|has ended|tx is closed`)

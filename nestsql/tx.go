@@ -10,18 +10,18 @@ func (h *handle) Begin() (driver.Tx, error) {
 }
 
 func (h *handle) BeginTx(ctx context.Context, options driver.TxOptions) (driver.Tx, error) {
-	if err := h.borrow(ctx); err != nil {
-		return nil, err
-	}
-	if h.unit != nil {
-		return h.beginSavepoint(ctx, options)
-	}
-	return work(ctx, h, func(c *physical) (driver.Tx, error) {
-		inner, err := begin(ctx, c.conn, options)
-		if err != nil {
-			return nil, err
+	return attempt(ctx, h, nil, func([]driver.NamedValue) (driver.Tx, error) {
+		if h.unit != nil {
+			return h.beginSavepoint(ctx, options)
 		}
-		return &tx{ctx, h, inner}, nil
+		return work(ctx, h, func(c *physical) (driver.Tx, error) {
+			inner, err := begin(ctx, c.conn, options)
+			if err != nil {
+				return nil, err
+			}
+			h.endsWith(ctx)
+			return &tx{ctx, h, inner}, nil
+		})
 	})
 }
 
@@ -37,7 +37,7 @@ func (t *tx) Commit() error {
 
 func (t *tx) Rollback() error {
 	h := t.handle
-	err := h.do(t.ctx, func(*physical) error { return t.inner.Rollback() })
+	err := h.do(t.ctx, func(c *physical) error { return c.rollBack(t.inner.Rollback) })
 	if t.ctx.Err() != nil && h.conn != nil && !h.conn.survivesCancel() {
 		h.broken = true
 	}

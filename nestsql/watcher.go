@@ -1,0 +1,65 @@
+package nestsql
+
+import (
+	"sync/atomic"
+	"time"
+)
+
+// A watcher is a goroutine that looks after what no call of ours is told of. It
+// sleeps while the DB is not in use.
+type watcher struct {
+	isAwake    atomic.Bool
+	wake, stop chan struct{}
+}
+
+const watchPeriod = 100 * time.Millisecond
+
+func (s *source) startWatcher() {
+	s.wake, s.stop = make(chan struct{}, 1), make(chan struct{})
+	go func() {
+		for {
+			select {
+			case <-s.wake:
+			case <-s.stop:
+				return
+			}
+			select {
+			case <-time.After(watchPeriod):
+				s.lookAround()
+			case <-s.stop:
+				return
+			}
+		}
+	}()
+}
+
+func (w *watcher) stopWatcher() { close(w.stop) }
+
+// watch has the watcher look around within its period.
+func (w *watcher) watch() {
+	if !w.isAwake.Load() && !w.isAwake.Swap(true) {
+		w.wake <- struct{}{}
+	}
+}
+
+func (s *source) lookAround() {
+	s.isAwake.Store(false)
+	// database/sql keeps its lock while a statement is closed, and waiting for a
+	// lock would stop the clock of a synctest bubble.
+	if s.lock != nil {
+		if !s.lock.TryLock() {
+			s.watch()
+			return
+		}
+		s.lock.Unlock()
+	}
+	// A caller that queues in the front DB runs none of our code.
+	s.adoptSettings()
+	closed, hasOrphans := s.plans.closeOrphans()
+	if closed {
+		s.dropClosedPlans()
+	}
+	if s.retries.forgetOld() || hasOrphans || s.db.Stats().InUse > 0 {
+		s.watch()
+	}
+}
