@@ -12,7 +12,8 @@ type Driver[T any] struct {
 	Connect func(context.Context) (T, error)
 
 	// Close closes a connection, on a goroutine of the pool's, within
-	// CloseTimeout. The connection counts toward the cap until Close returns.
+	// CloseTimeout. The connection counts toward the cap until Close returns,
+	// or is written off for ignoring that limit.
 	Close func(context.Context, T) error
 
 	// Ping checks an idle connection, on a goroutine of the pool's, within
