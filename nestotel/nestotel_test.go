@@ -101,6 +101,21 @@ func TestMetricsFollowTheConventionsAndIgnoreClasses(t *testing.T) {
 	})
 }
 
+func TestAnUnlimitedPoolReportsNoLimit(t *testing.T) {
+	reader, o := sdk.NewManualReader(), nestpool.Options{Name: "shop", Primary: 1<<24 - 1, Reserved: []int{1}}
+	metrics, err := nestotel.Instrument(&o, sdk.NewMeterProvider(sdk.WithReader(reader)))
+	require.NoError(t, err)
+	pool, err := nestpool.New(driver, o)
+	require.NoError(t, err)
+	_, err = metrics.Observe(pool)
+	require.NoError(t, err)
+
+	lines := collect(t, reader)
+	assert.NotRegexp(t, `limit|max|1677`, strings.Join(lines, "\n"))
+	assert.Contains(t, lines, "nestpool.partition.size,nestpool.partition=1 {permit} [level 1]")
+	require.NoError(t, pool.Close(t.Context()))
+}
+
 func TestAPoolNeedsAName(t *testing.T) {
 	_, err := nestotel.Instrument(&nestpool.Options{}, nil)
 	assert.ErrorContains(t, err, "Options.Name")

@@ -9,6 +9,10 @@ import (
 	"go.opentelemetry.io/otel/semconv/v1.45.0/dbconv"
 )
 
+// unlimited is the least size that stands for no limit. nestsql gives such a pool
+// a cap of 1<<24 or more, of which the primary partition has nearly all.
+const unlimited = 1 << 23
+
 // A convention names a metric, as the types of dbconv do.
 type convention interface {
 	Name() string
@@ -43,7 +47,7 @@ func (i *instruments) total(c convention) metric.Int64Observable {
 }
 
 // Observe reports pool's counts at each collection, from one snapshot. Unregister
-// the result when the pool is closed.
+// the result when the pool is closed. A limit that the pool lacks is left out.
 func (m *Metrics) Observe(pool Source) (metric.Registration, error) {
 	if pool == nil {
 		return nil, errors.New("nestotel: the pool is nil")
@@ -71,20 +75,25 @@ func (m *Metrics) Observe(pool Source) (metric.Registration, error) {
 		report := func(instrument metric.Int64Observable, n int, more ...attribute.KeyValue) {
 			o.ObserveInt64(instrument, int64(n), m.with(more...))
 		}
+		reportLimit := func(instrument metric.Int64Observable, n int, more ...attribute.KeyValue) {
+			if n < unlimited {
+				report(instrument, n, more...)
+			}
+		}
 		const state = attribute.Key("db.client.connection.state")
 		s := pool.Snapshot().Stats
 		report(count, s.Idle, state.String(string(dbconv.ClientConnectionStateIdle)))
 		report(count, s.InUse, state.String(string(dbconv.ClientConnectionStateUsed)))
-		report(idleMax, s.MaxIdle)
+		reportLimit(idleMax, s.MaxIdle)
 		report(idleMin, s.MinIdle)
-		report(limit, s.Cap)
-		report(oldLimit, s.Cap)
+		reportLimit(limit, s.Cap)
+		reportLimit(oldLimit, s.Cap)
 		report(pending, s.Waiting)
 		o.ObserveInt64(timeouts, s.Timeouts, m.with())
 		o.ObserveInt64(tooDeep, s.TooDeep, m.with())
 		for k, part := range s.Partitions {
 			partition := attribute.Int("nestpool.partition", k)
-			report(size, part.Size, partition)
+			reportLimit(size, part.Size, partition)
 			report(used, part.InUse, partition)
 			report(waiting, part.Waiting, partition)
 		}
