@@ -167,6 +167,32 @@ func TestTransactionModeWithPingsResetsCancelsAndStatements(t *testing.T) {
 	assert.Zero(t, pool.Snapshot().Stats.Purges)
 }
 
+func TestRoutesHoldWhateverTheHooksDo(t *testing.T) {
+	db := servers.SharedPostgres(t).NewDatabase(t)
+	ini, err := os.ReadFile("../examples/fleet/pgbouncer.ini")
+	require.NoError(t, err)
+	bouncer := servers.NewPgBouncer(t, db, strings.Replace(string(ini), "pool_size=8", "pool_size=1", 1)+"query_wait_timeout = 1\n")
+	config, err := nestpgx.ParseConfig(bouncer.DSN("unknown") + routedParameters)
+	require.NoError(t, err)
+	config.BeforeConnect = func(_ context.Context, c *pgx.ConnConfig) error { c.Database = "app"; return nil }
+	config.ShouldPing = alwaysPing
+	ctx := t.Context()
+	pool, err := nestpgx.NewWithConfig(ctx, config)
+	require.NoError(t, err)
+	defer pool.Close()
+
+	tx, err := pool.Begin(ctx) // takes the first level's only server
+	require.NoError(t, err)
+	defer func() { assert.NoError(t, tx.Rollback(ctx)) }()
+	require.NoError(t, pool.Ping(ctx), "a nested request has its own alias")
+
+	conn, err := pool.Acquire(nestpool.WithoutOwner(ctx))
+	require.NoError(t, err, "the check needs no server")
+	defer conn.Release()
+	require.ErrorContains(t, conn.Ping(ctx), "query_wait_timeout")
+	assert.Zero(t, pool.Snapshot().Stats.Purges)
+}
+
 func TestNestsqlTakesAConnectorForEachLevel(t *testing.T) {
 	bouncer, db := newBouncer(t)
 	var connectors []driver.Connector

@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/multitracer"
 	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/jackc/pgx/v5/pgxpool"
 	"github.com/jackc/pgx/v5/stdlib"
@@ -206,6 +207,12 @@ func TestTracers(t *testing.T) {
 	assert.Empty(t, log.String())
 	run(needyTracer{stock})
 	assert.Contains(t, log.String(), "needs a *pgxpool.Pool")
+
+	messages, own.events = nil, nil
+	run(multitracer.New(needyTracer{new(multitracer.Tracer)}, multitracer.New(&ownTracer{QueryTracer: new(multitracer.Tracer)}, stock)))
+	assert.Equal(t, []string{"Connect", "Acquire", "Query", "Release"}, messages, "the needy one silences no other")
+	run(multitracer.New(needyTracer{stock}, multitracer.New(own)))
+	assert.Equal(t, []string{"start 3", "end true", "release"}, own.events)
 }
 
 func TestNestsqlOnPgxReachesTheDriverAndDropsAnOpenTransaction(t *testing.T) {

@@ -7,6 +7,7 @@ import (
 	"testing"
 
 	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/jackc/pgx/v5/stdlib"
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
@@ -51,8 +52,14 @@ func TestAThousandTenantsShareTenConnections(t *testing.T) {
 func TestACleanConnectionHasNothingLeftOnIt(t *testing.T) {
 	ctx := t.Context()
 	pool := openNestpgx(t, 1, func(c *nestpgx.Config) {
+		c.BeforeConnect = func(_ context.Context, c *pgx.ConnConfig) error {
+			c.AfterConnect = func(ctx context.Context, c *pgconn.PgConn) error {
+				return c.Exec(ctx, "set application_name = sh").Close()
+			}
+			return nil
+		}
 		c.AfterConnect = func(ctx context.Context, c *pgx.Conn) error {
-			_, err := c.Exec(ctx, "set application_name = shop")
+			_, err := c.Exec(ctx, "select set_config('application_name', current_setting('application_name') || 'op', false)")
 			return err
 		}
 	})

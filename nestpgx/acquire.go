@@ -1,14 +1,23 @@
 package nestpgx
 
 import (
+	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"time"
 
-	"github.com/jackc/pgx/v5"
+	"github.com/jackc/puddle/v2"
+
+	"github.com/nestpool/nestpool"
 )
 
-var errAllRejected = errors.New("nestpgx: too many failed attempts to acquire a connection; check PrepareConn, BeforeAcquire and ShouldPing")
+var (
+	errAllRejected = errors.New("nestpgx: too many failed attempts to acquire a connection; check PrepareConn, BeforeAcquire and ShouldPing")
+
+	// Programs written for pgxpool look for puddle's error.
+	errClosed = fmt.Errorf("%w (%w)", nestpool.ErrClosed, puddle.ErrClosedPool)
+)
 
 // AcquireAllIdle returns every idle connection, for a health check, without
 // waiting. Release them without acquiring more.
@@ -17,9 +26,12 @@ func (p *Pool) AcquireAllIdle(ctx context.Context) []*Conn {
 	conns := make([]*Conn, 0, len(loans))
 	for _, loan := range loans {
 		l := lease{pool: p, loan: loan}
-		if keep, err := l.vet(ctx, false); keep && err == nil {
+		switch v := l.vet(ctx, false); {
+		case v.keep && v.err == nil:
 			conns = append(conns, &Conn{l})
-		} else {
+		case loan.Value() != nil && loan.Value().pinging != nil:
+			l.putBack()
+		default:
 			loan.Discard()
 		}
 	}
@@ -28,51 +40,84 @@ func (p *Pool) AcquireAllIdle(ctx context.Context) []*Conn {
 
 // acquire is where every other loan begins.
 func (p *Pool) acquire(ctx context.Context) (l lease, err error) {
-	if p.traceAcquire != nil {
-		var end func(*pgx.Conn, error)
-		ctx, end = p.traceAcquire(ctx)
-		defer func() { end(l.conn(), err) }()
+	if len(p.acquireTracers) > 0 {
+		ctx = p.traceAcquireStart(ctx)
+		defer func() { p.traceAcquireEnd(ctx, TraceAcquireEndData{Conn: l.conn(), Err: err}) }()
 	}
-	for range int(p.config.MaxConns) + 1 {
-		loan, err := p.core.Acquire(ctx)
+	var pingErr error
+	for tries := 0; tries == 0 || tries <= p.core.Stats().Cap; tries++ {
+		candidate, err := p.borrow(ctx)
 		if err != nil {
 			return lease{}, err
 		}
-		candidate := lease{p, loan, p.transactions.Of(ctx)}
-		if candidate.unit != nil {
-			joined, err := candidate.unit.Join(ctx, loan, func() (bool, error) { return candidate.vet(ctx, true) })
-			if joined {
-				return candidate, nil
-			} else if err != nil {
-				return lease{}, err
-			}
-			continue
-		}
-		keep, err := candidate.vet(ctx, true)
-		switch {
-		case keep && err == nil:
+		v := candidate.admit(ctx)
+		if v.err != nil {
+			return lease{}, v.err
+		} else if v.keep {
 			return candidate, nil
-		case keep && loan.Value().isReusable():
-			loan.Release()
-		default:
-			loan.Discard()
 		}
-		if err != nil {
-			return lease{}, err
-		}
+		pingErr = cmp.Or(v.pingErr, pingErr)
+	}
+	if pingErr != nil {
+		return lease{}, fmt.Errorf("%w; the last ping that failed: %w", errAllRejected, pingErr)
 	}
 	return lease{}, errAllRejected
 }
 
-// vet runs the hooks that come before a loan, with PrepareConn's results.
-func (l lease) vet(ctx context.Context, mayPing bool) (keep bool, err error) {
+func (p *Pool) borrow(ctx context.Context) (lease, error) {
+	start := time.Now()
+	loan, err := p.core.Acquire(ctx)
+	if err == nestpool.ErrClosed { //nolint:errorlint // wrapped, it would be a hook's error from another pool
+		return lease{}, errClosed
+	} else if err != nil {
+		return lease{}, err
+	}
+	p.acquireTime.Add(int64(time.Since(start)))
+	return lease{p, loan, p.transactions.Of(ctx)}, nil
+}
+
+// A verdict is PrepareConn's results, or their equivalent.
+type verdict struct {
+	keep    bool  // the connection is sound
+	err     error // the request fails
+	pingErr error // why it is not
+}
+
+// admit ends the loan unless the verdict is to keep it, with no error.
+func (l lease) admit(ctx context.Context) (v verdict) {
+	if l.unit != nil {
+		v.keep, v.err = l.unit.Join(ctx, l.loan, func() (bool, error) {
+			v = l.vet(ctx, true)
+			return v.keep, v.err
+		})
+		return v
+	}
+	if v = l.vet(ctx, true); !v.keep {
+		l.loan.Discard()
+	} else if v.err != nil {
+		l.putBack()
+	}
+	return v
+}
+
+// putBack ends a loan that did not reach its caller.
+func (l lease) putBack() {
+	if s := l.loan.Value(); s != nil && s.endLoan(l.pool.config, false) {
+		l.loan.Release()
+	} else {
+		l.loan.Discard()
+	}
+}
+
+// vet runs the hooks that come before a loan.
+func (l lease) vet(ctx context.Context, mayPing bool) verdict {
 	c := l.pool.config
 	if c.ShouldPing == nil && c.PrepareConn == nil && c.BeforeAcquire == nil {
-		return true, nil
+		return verdict{keep: true}
 	}
 	s := l.loan.Value()
 	if err := l.loan.StartWork(); err != nil {
-		return false, err
+		return verdict{err: err}
 	}
 	returned := false
 	defer func() {
@@ -80,26 +125,20 @@ func (l lease) vet(ctx context.Context, mayPing bool) (keep bool, err error) {
 			l.loan.Discard()
 		}
 	}()
+	v := verdict{pingErr: s.awaitPing(ctx)}
+	if v.pingErr == nil && mayPing {
+		v.pingErr = c.pingIfAsked(ctx, s)
+	}
 	switch {
-	case mayPing && !l.pool.passesPing(ctx, s):
+	case s.pinging != nil:
+		v = verdict{keep: true, err: ctx.Err()}
+	case v.pingErr != nil:
+		v.err = ctx.Err()
 	case c.PrepareConn != nil:
-		keep, err = c.PrepareConn(ctx, s.conn)
+		v.keep, v.err = c.PrepareConn(ctx, s.conn)
 	default:
-		keep = c.BeforeAcquire == nil || c.BeforeAcquire(ctx, s.conn)
+		v.keep = c.BeforeAcquire == nil || c.BeforeAcquire(ctx, s.conn)
 	}
 	returned = true
-	return keep, err
-}
-
-func (p *Pool) passesPing(ctx context.Context, s *session) bool {
-	should := p.config.ShouldPing
-	if should == nil || !should(ctx, ShouldPingParams{Conn: s.conn, IdleDuration: time.Since(s.releasedAt)}) {
-		return true
-	}
-	if p.pingTimeout > 0 {
-		var cancel context.CancelFunc
-		ctx, cancel = context.WithTimeout(ctx, p.pingTimeout)
-		defer cancel()
-	}
-	return s.conn.Ping(ctx) == nil
+	return v
 }

@@ -22,11 +22,12 @@ type Config struct {
 	ConnConfig *pgx.ConnConfig
 
 	// BeforeConnect may change the settings of one dial, of which it gets a
-	// private copy. An error fails the dial.
+	// private copy. An error fails the dial. It cannot change the alias that
+	// ReservedDatabases gives a level, except for a class.
 	BeforeConnect func(context.Context, *pgx.ConnConfig) error
 	// AfterConnect sets up a new connection before its first loan. An error
-	// closes the connection and fails the dial. It runs again after the reset
-	// that [nestpool.WithClean] asks for, which undoes its work.
+	// closes the connection and fails the dial. It runs again, after
+	// ConnConfig.AfterConnect, when [nestpool.WithClean] has undone their work.
 	AfterConnect func(context.Context, *pgx.Conn) error
 	// BeforeClose sees each pooled connection just before the pool closes it.
 	BeforeClose func(*pgx.Conn)
@@ -70,17 +71,18 @@ type Config struct {
 	// MaxConnIdleTime is how long an unused connection is kept. Zero or less
 	// means one HealthCheckPeriod.
 	MaxConnIdleTime time.Duration
-	// HealthCheckPeriod is how often MinConns and MinIdleConns are made up. Zero
-	// or less means a minute.
+	// HealthCheckPeriod only stands in for MaxConnIdleTime, since limits and
+	// minimums are applied on time. Zero or less means a minute.
 	HealthCheckPeriod time.Duration
-	// PingTimeout limits the check of a connection. Zero or less means 3 s.
+	// PingTimeout limits the check of a connection, its reset and AfterRelease.
+	// Zero or less means 3 s.
 	PingTimeout time.Duration
 
 	// ReservedDatabases names, for each reserved level, PgBouncer's alias of the
 	// database. It sets the number of levels, and turns on
 	// Options.RouteByLevel. For PgBouncer's transaction mode, a check of an idle
 	// connection then only looks at its socket, and pgx prepares no named
-	// statements unless the connection string sets default_query_exec_mode.
+	// statements unless the connection string or BeforeConnect chooses that mode.
 	ReservedDatabases []string
 
 	// Options reaches every setting of the underlying pool. Its zero fields are
@@ -117,9 +119,10 @@ func (c *Config) poolOptions() (nestpool.Options, error) {
 	}
 
 	// pgxpool accepts minimums that are negative or above its cap.
-	floor := min(int(max(c.MinConns, 0)), o.Primary+sizing.Sum(o.Reserved))
-	o.Min = cmp.Or(o.Min, floor)
-	o.RouteByLevel = o.RouteByLevel || len(c.ReservedDatabases) > 0
+	total := o.Primary + sizing.Sum(o.Reserved)
+	o.Min = cmp.Or(o.Min, min(int(max(c.MinConns, 0)), total))
+	o.MinIdle = cmp.Or(o.MinIdle, min(int(max(c.MinIdleConns, 0)), total))
+	o.RouteByLevel = o.RouteByLevel || c.isRouted()
 	o.Tracking = cmp.Or(o.Tracking, nestpool.ByGoroutine)
 
 	switch jitter := max(c.MaxConnLifetimeJitter, 0); {
@@ -129,35 +132,26 @@ func (c *Config) poolOptions() (nestpool.Options, error) {
 	default:
 		o.AgeTimeout, o.AgeJitter = c.MaxConnLifetime+jitter, cmp.Or(o.AgeJitter, jitter)
 	}
-	o.UnusedTimeout = cmp.Or(o.UnusedTimeout, max(c.MaxConnIdleTime, 0), c.healthCheckPeriod())
-	o.PingTimeout = cmp.Or(o.PingTimeout, max(c.PingTimeout, 0), defaultPingTimeout)
+	o.UnusedTimeout = cmp.Or(o.UnusedTimeout, max(c.MaxConnIdleTime, 0), max(c.HealthCheckPeriod, 0), time.Minute)
+	o.PingTimeout = c.pingTimeout()
 	if c.ShouldPing != nil {
 		o.StaleTimeout = cmp.Or(o.StaleTimeout, nestpool.Never)
 	}
-	// pgx applies its limit to each address in turn, and must get to the last.
-	addresses := time.Duration(1 + len(c.ConnConfig.Fallbacks))
-	o.DialTimeout = cmp.Or(o.DialTimeout, (addresses+1)*c.connectTimeout())
 	return o, nil
 }
 
-const (
-	decades            = 30 * 365 * 24 * time.Hour
-	defaultPingTimeout = 3 * time.Second
-)
+const decades = 30 * 365 * 24 * time.Hour
 
-func (c *Config) healthCheckPeriod() time.Duration {
-	return cmp.Or(max(c.HealthCheckPeriod, 0), time.Minute)
-}
-
-func (c *Config) connectTimeout() time.Duration {
-	return cmp.Or(max(c.ConnConfig.ConnectTimeout, 0), max(c.Options.DialTimeout, 0), 15*time.Second)
+// pingTimeout is negative for no limit.
+func (c *Config) pingTimeout() time.Duration {
+	return cmp.Or(c.Options.PingTimeout, max(c.PingTimeout, 0), 3*time.Second)
 }
 
 // partitions applies the sizing rule in the package documentation.
 func (c *Config) partitions() (primary int, reserved []int, err error) {
 	total := int(c.MaxConns)
 	primary, reserved = c.Options.Primary, c.Options.Reserved
-	if len(c.ReservedDatabases) > 0 {
+	if c.isRouted() {
 		if reserved, err = c.routedReserve(); err != nil {
 			return 0, nil, err
 		}

@@ -3,12 +3,14 @@ package nestpgx
 import (
 	"context"
 	"errors"
+	"io/fs"
 	"runtime"
 	"testing"
 	"time"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
+	"github.com/jackc/puddle/v2"
 	"github.com/stretchr/testify/require"
 	"go.uber.org/goleak"
 
@@ -147,18 +149,63 @@ func TestAMalformedStringIsNotQuoted(t *testing.T) {
 	}
 }
 
+func TestAParseErrorKeepsItsReasonAndItsCause(t *testing.T) {
+	_, err := ParseConfig("host=127.0.0.1 sslmode=verify-full password=hunter2 sslrootcert=" + t.TempDir() + "/absent")
+	require.ErrorIs(t, err, fs.ErrNotExist)
+	require.ErrorContains(t, err, "unable to read CA file")
+
+	_, err = ParseConfig("connect_timeout= password=hunter2")
+	require.ErrorContains(t, err, "invalid connect_timeout")
+	var parseErr *pgconn.ParseConfigError
+	require.ErrorAs(t, err, &parseErr)
+	require.NotContains(t, parseErr.ConnString+parseErr.Error()+parseErr.Unwrap().Error(), "hunter2")
+}
+
+func TestADialForAMinimumHasNewsValuesAndADeadline(t *testing.T) {
+	type key struct{}
+	for dsn, least := range map[string]time.Duration{
+		"pool_min_conns=1": 55 * time.Second,
+		"pool_min_idle_conns=1 host=a,b connect_timeout=300": 10 * time.Minute,
+	} {
+		config, dials := mustParse(t, dsn), make(chan context.Context)
+		config.BeforeConnect = func(ctx context.Context, _ *pgx.ConnConfig) error {
+			dials <- ctx
+			<-ctx.Done()
+			return ctx.Err()
+		}
+		ended, cancel := context.WithCancel(context.WithValue(t.Context(), key{}, "mine"))
+		cancel()
+		pool, err := NewWithConfig(ended, config)
+		require.NoError(t, err)
+		ctx := <-dials
+		deadline, _ := ctx.Deadline()
+		require.Greater(t, time.Until(deadline), least)
+		require.Equal(t, "mine", ctx.Value(key{}))
+		require.NoError(t, ctx.Err())
+		pool.Close()
+	}
+}
+
+func TestAClosedPoolGivesBothPoolsErrors(t *testing.T) {
+	pool, err := New(t.Context(), "")
+	require.NoError(t, err)
+	pool.Close()
+	require.ErrorIs(t, pool.Ping(t.Context()), nestpool.ErrClosed)
+	require.ErrorIs(t, pool.Ping(t.Context()), puddle.ErrClosedPool)
+}
+
 func TestOptionsAreDerivedUnlessSet(t *testing.T) {
 	config := mustParse(t, "host=127.0.0.1 sslmode=disable pool_max_conns=4 pool_min_conns=1 pool_min_idle_conns=2")
 	options, err := config.poolOptions()
 	require.NoError(t, err)
 	require.Equal(t, nestpool.Options{
-		Primary: 3, Reserved: []int{1}, Min: 1, Tracking: nestpool.ByGoroutine,
-		DialTimeout: 30 * time.Second, PingTimeout: 3 * time.Second,
-		AgeTimeout: time.Hour, UnusedTimeout: 30 * time.Minute,
+		Primary: 3, Reserved: []int{1}, Min: 1, MinIdle: 2, Tracking: nestpool.ByGoroutine,
+		PingTimeout: 3 * time.Second,
+		AgeTimeout:  time.Hour, UnusedTimeout: 30 * time.Minute,
 	}, options)
 
 	config.Options = nestpool.Options{
-		Primary: 2, Reserved: []int{2}, Min: 1, Tracking: nestpool.ByContext,
+		Primary: 2, Reserved: []int{2}, Min: 1, MinIdle: 1, Tracking: nestpool.ByContext,
 		AgeTimeout: time.Minute, UnusedTimeout: nestpool.Never, DialTimeout: time.Hour, PingTimeout: time.Second,
 	}
 	options, err = config.poolOptions()

@@ -8,6 +8,7 @@ import (
 	"net"
 	"os"
 	"strings"
+	"syscall"
 
 	"github.com/jackc/pgx/v5/pgconn"
 )
@@ -16,13 +17,15 @@ import (
 func isFatal(err error) bool {
 	var serverErr *pgconn.PgError
 	if errors.As(err, &serverErr) {
-		severity := cmp.Or(serverErr.SeverityUnlocalized, serverErr.Severity)
+		severity := severityOf(serverErr)
 		if severity == "ERROR" {
 			return false // the session lives, so whatever failed is another server, or was only raised
 		}
 		switch serverErr.Code {
 		case "57P01", "57P02", "57P03", "57P04": // shutdown, crash, starting up, database dropped
 			return true
+		case "08P01": // one client broke the protocol, or met one of PgBouncer's limits
+			return false
 		}
 		return severity == "PANIC" || strings.HasPrefix(serverErr.Code, "08")
 	}
@@ -35,5 +38,12 @@ func isFatal(err error) bool {
 		return !pgconn.SafeToRetry(err)
 	}
 	var netErr *net.OpError
-	return errors.Is(err, io.ErrUnexpectedEOF) || errors.Is(err, io.EOF) || errors.As(err, &netErr) && !errors.Is(err, os.ErrDeadlineExceeded)
+	if errors.As(err, &netErr) {
+		// A write fails before the server's reason for closing is read, and that may be an idle timeout.
+		wasClosed := netErr.Op == "write" && (errors.Is(err, syscall.EPIPE) || errors.Is(err, syscall.ECONNRESET))
+		return !wasClosed && !errors.Is(err, os.ErrDeadlineExceeded)
+	}
+	return errors.Is(err, io.ErrUnexpectedEOF) || errors.Is(err, io.EOF)
 }
+
+func severityOf(err *pgconn.PgError) string { return cmp.Or(err.SeverityUnlocalized, err.Severity) }

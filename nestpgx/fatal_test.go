@@ -25,6 +25,7 @@ func TestOnlyOutagesAreFatal(t *testing.T) {
 	}
 	for _, err := range []error{
 		server("ERROR", "23505"), server("ERROR", "57014"), server("ERROR", "40001"), server("ERROR", "08001"),
+		server("FATAL", "08P01"), &net.OpError{Op: "write", Err: syscall.EPIPE},
 		server("FATAL", "25P03"), server("FATAL", "57P05"), pgx.ErrNoRows, context.Canceled, context.DeadlineExceeded,
 		&net.OpError{Op: "read", Err: os.ErrDeadlineExceeded},
 	} {

@@ -48,14 +48,14 @@ func (l lease) release() {
 	if s == nil {
 		return
 	}
-	if l.pool.traceRelease != nil {
+	if len(l.pool.releaseTracers) > 0 {
 		defer l.loan.Discard() // in case it panics
-		l.pool.traceRelease(s.conn)
+		l.pool.traceRelease(TraceReleaseData{Conn: s.conn})
 	}
 	switch {
 	case l.unit != nil:
 		l.unit.Release(l.loan)
-	case s.endLoan(l.pool.config):
+	case s.endLoan(l.pool.config, true):
 		l.loan.Release()
 	default:
 		l.loan.Discard()
@@ -69,8 +69,13 @@ func (l lease) report(err error) {
 	if err == nil {
 		return
 	}
-	var serverErr *pgconn.PgError
-	if s := l.loan.Value(); s != nil && !s.aborted.Load() && (s.conn.IsClosed() || errors.As(err, &serverErr)) {
+	switch s := l.loan.Value(); {
+	case s == nil || s.aborted.Load():
+	case errors.As(err, new(*pgconn.PgError)):
+		l.loan.Report(err)
+	case s.farewell != nil:
+		l.loan.Report(errors.Join(s.farewell, err))
+	case s.conn.IsClosed():
 		l.loan.Report(err)
 	}
 }

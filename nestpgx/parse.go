@@ -54,6 +54,9 @@ func ParseConfig(connString string) (*Config, error) {
 			return nil, pgconn.NewParseConfigError(p.name, "must be "+p.want, nil)
 		}
 	}
+	if config.isRouted() && !setsAny(connString, execModeParameter) {
+		connConfig.DefaultQueryExecMode = pgx.QueryExecModeCacheDescribe // here, so that code can choose any other
+	}
 	config.fillMaxConns()
 	return config, nil
 }

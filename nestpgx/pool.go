@@ -3,13 +3,13 @@ package nestpgx
 import (
 	"context"
 	"errors"
-	"sync"
-	"time"
+	"sync/atomic"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
 
 	"github.com/nestpool/nestpool"
+	"github.com/nestpool/nestpool/internal/adapter"
 )
 
 // Pool is a pool of PostgreSQL connections, safe for concurrent use.
@@ -22,11 +22,8 @@ type Pool struct {
 	config       *Config
 	transactions *manager
 	tracers
-	pingTimeout time.Duration
+	acquireTime atomic.Int64
 	reclaims    bool // ThinkTimeout is on
-
-	stopUpkeep context.CancelFunc
-	upkeep     sync.WaitGroup
 }
 
 // New returns a pool for connString, which is read by [ParseConfig]. It waits
@@ -51,31 +48,20 @@ func NewWithConfig(ctx context.Context, config *Config) (*Pool, error) {
 		return nil, err
 	}
 	config.fillMaxConns()
+	adapter.Attach(&options, &adapter.Extras[*session, nestpool.Conn[*session]]{Settings: adapter.Settings{
+		Patient:  true,
+		KeepOpen: min(int(max(config.MinConns, 0)), options.Min),
+		Values:   context.WithValue(context.WithoutCancel(ctx), forMinimum{}, true),
+		IsFull:   adapter.ServerIsFull,
+	}})
 	core, err := nestpool.New(config.driver(), options)
 	if err != nil {
 		return nil, err
 	}
-	p := &Pool{core: core, config: config, pingTimeout: options.PingTimeout, reclaims: options.ThinkTimeout > 0}
+	p := &Pool{core: core, config: config, reclaims: options.ThinkTimeout > 0}
 	p.transactions = p.newManager()
-	p.tracers = p.findTracers()
-	ctx, p.stopUpkeep = context.WithCancel(context.WithoutCancel(ctx))
-	if config.MinConns > 0 || config.MinIdleConns > 0 {
-		p.upkeep.Go(func() { p.keepMinimums(ctx) })
-	}
+	p.tracers = findTracers(config)
 	return p, nil
-}
-
-func (p *Pool) keepMinimums(ctx context.Context) {
-	ticker := time.NewTicker(p.config.healthCheckPeriod())
-	defer ticker.Stop()
-	for ctx.Err() == nil {
-		want := max(int(p.config.MinConns), p.core.Stats().InUse+int(p.config.MinIdleConns), 0)
-		_ = p.core.Warm(ctx, want) // callers hear of a failure from their own dials
-		select {
-		case <-ticker.C:
-		case <-ctx.Done():
-		}
-	}
 }
 
 // Close fails waiting and future callers with [nestpool.ErrClosed], and blocks
@@ -86,11 +72,7 @@ func (p *Pool) Close() {
 
 // Shutdown is like Close, but stops waiting when ctx ends, and then returns an
 // error that says what is still out.
-func (p *Pool) Shutdown(ctx context.Context) error {
-	p.stopUpkeep()
-	p.upkeep.Wait()
-	return p.core.Close(ctx)
-}
+func (p *Pool) Shutdown(ctx context.Context) error { return p.core.Close(ctx) }
 
 // Reset closes idle connections, and the others when they come back. The pool
 // stays open.

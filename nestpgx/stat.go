@@ -8,16 +8,19 @@ import (
 
 // Stat is the pool's figures at one moment, under pgxpool's names.
 // [Pool.Snapshot] has more.
-type Stat struct{ s nestpool.Stats }
+type Stat struct {
+	s           nestpool.Stats
+	acquireTime time.Duration
+}
 
 // Stat returns the pool's figures.
-func (p *Pool) Stat() *Stat { return &Stat{p.core.Stats()} }
+func (p *Pool) Stat() *Stat { return &Stat{p.core.Stats(), time.Duration(p.acquireTime.Load())} }
 
 // AcquireCount is the number of acquires that succeeded.
 func (s *Stat) AcquireCount() int64 { return s.s.Acquires }
 
-// AcquireDuration equals EmptyAcquireWaitTime: an acquire that does not wait is not timed.
-func (s *Stat) AcquireDuration() time.Duration { return s.EmptyAcquireWaitTime() }
+// AcquireDuration is how long those acquires took, in all.
+func (s *Stat) AcquireDuration() time.Duration { return max(s.acquireTime, s.EmptyAcquireWaitTime()) }
 
 // AcquiredConns is the number of connections in use.
 func (s *Stat) AcquiredConns() int32 { return int32(s.s.InUse) }

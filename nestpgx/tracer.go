@@ -3,16 +3,19 @@ package nestpgx
 import (
 	"cmp"
 	"context"
+	"fmt"
 	"log/slog"
+	"reflect"
 	"runtime"
 	"strings"
 	"sync/atomic"
 
-	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/multitracer"
 	"github.com/jackc/pgx/v5/pgxpool"
 )
 
-// An AcquireTracer in ConnConfig.Tracer is told of each acquire.
+// An AcquireTracer in ConnConfig.Tracer, or in a [multitracer.Tracer] there, is
+// told of each acquire.
 //
 // A tracer written for pgxpool's interface of this name is called too, with a
 // nil *pgxpool.Pool, since there is none. If it dereferences that, the pool logs
@@ -38,41 +41,93 @@ type (
 	TraceReleaseData = pgxpool.TraceReleaseData
 )
 
-// tracers hides which kind of tracer is set. A field is nil if there is none.
+// tracers are those that take a pool, each on its own, in multitracer's order.
 type tracers struct {
-	traceAcquire func(context.Context) (context.Context, func(*pgx.Conn, error))
-	traceRelease func(*pgx.Conn)
+	acquireTracers []AcquireTracer
+	releaseTracers []ReleaseTracer
 }
 
-func (p *Pool) findTracers() (found tracers) {
-	guard := &nilGuard{logger: p.config.Options.Logger}
-	switch t := p.config.ConnConfig.Tracer.(type) {
-	case AcquireTracer:
-		found.traceAcquire = func(ctx context.Context) (context.Context, func(*pgx.Conn, error)) {
-			ctx = t.TraceAcquireStart(ctx, p, TraceAcquireStartData{})
-			return ctx, func(conn *pgx.Conn, err error) { t.TraceAcquireEnd(ctx, p, TraceAcquireEndData{Conn: conn, Err: err}) }
+func (p *Pool) traceAcquireStart(ctx context.Context) context.Context {
+	for _, t := range p.acquireTracers {
+		ctx = t.TraceAcquireStart(ctx, p, TraceAcquireStartData{})
+	}
+	return ctx
+}
+
+func (p *Pool) traceAcquireEnd(ctx context.Context, data TraceAcquireEndData) {
+	for _, t := range p.acquireTracers {
+		t.TraceAcquireEnd(ctx, p, data)
+	}
+}
+
+func (p *Pool) traceRelease(data TraceReleaseData) {
+	for _, t := range p.releaseTracers {
+		t.TraceRelease(p, data)
+	}
+}
+
+func findTracers(c *Config) tracers {
+	guards := map[any]*nilGuard{} // a tracer stops hearing of acquires and of releases together
+	guard := func(tracer any) *nilGuard {
+		g := &nilGuard{tracer: tracer, logger: c.Options.Logger}
+		if reflect.ValueOf(tracer).Comparable() {
+			g = cmp.Or(guards[tracer], g)
+			guards[tracer] = g
 		}
-	case pgxpool.AcquireTracer:
-		found.traceAcquire = func(ctx context.Context) (context.Context, func(*pgx.Conn, error)) {
-			guard.call(func() { ctx = t.TraceAcquireStart(ctx, nil, TraceAcquireStartData{}) })
-			return ctx, func(conn *pgx.Conn, err error) {
-				guard.call(func() { t.TraceAcquireEnd(ctx, nil, TraceAcquireEndData{Conn: conn, Err: err}) })
+		return g
+	}
+	return tracers{
+		flatten(c.ConnConfig.Tracer,
+			func(m *multitracer.Tracer) []pgxpool.AcquireTracer { return m.PoolAcquireTracers },
+			func(t pgxpool.AcquireTracer) AcquireTracer { return guard(t) }),
+		flatten(c.ConnConfig.Tracer,
+			func(m *multitracer.Tracer) []pgxpool.ReleaseTracer { return m.PoolReleaseTracers },
+			func(t pgxpool.ReleaseTracer) ReleaseTracer { return guard(t) }),
+	}
+}
+
+// flatten lists the tracers of one kind. A multitracer has those with pgxpool's
+// interface in a list of their own, and those with ours only among its query tracers.
+func flatten[Ours, Theirs any](tracer any, listed func(*multitracer.Tracer) []Theirs, adapt func(Theirs) Ours) (all []Ours) {
+	switch t := tracer.(type) {
+	case *multitracer.Tracer:
+		theirs := listed(t)
+		for _, member := range t.QueryTracers {
+			if ours, ok := member.(Ours); ok {
+				all = append(all, ours)
+			} else if _, ok := member.(Theirs); ok && len(theirs) > 0 {
+				all, theirs = append(all, flatten(theirs[0], listed, adapt)...), theirs[1:]
 			}
 		}
+		for _, member := range theirs {
+			all = append(all, flatten(member, listed, adapt)...)
+		}
+	case Ours:
+		all = append(all, t)
+	case Theirs:
+		all = append(all, adapt(t))
 	}
-	switch t := p.config.ConnConfig.Tracer.(type) {
-	case ReleaseTracer:
-		found.traceRelease = func(conn *pgx.Conn) { t.TraceRelease(p, TraceReleaseData{Conn: conn}) }
-	case pgxpool.ReleaseTracer:
-		found.traceRelease = func(conn *pgx.Conn) { guard.call(func() { t.TraceRelease(nil, TraceReleaseData{Conn: conn}) }) }
-	}
-	return found
+	return all
 }
 
-// A nilGuard calls a tracer until it shows that it cannot do without a pgxpool.Pool.
+// A nilGuard calls a tracer written for pgxpool until it shows that it cannot do without the pool.
 type nilGuard struct {
+	tracer  any
 	logger  *slog.Logger
 	tripped atomic.Bool
+}
+
+func (g *nilGuard) TraceAcquireStart(ctx context.Context, _ *Pool, data TraceAcquireStartData) context.Context {
+	g.call(func() { ctx = g.tracer.(pgxpool.AcquireTracer).TraceAcquireStart(ctx, nil, data) })
+	return ctx
+}
+
+func (g *nilGuard) TraceAcquireEnd(ctx context.Context, _ *Pool, data TraceAcquireEndData) {
+	g.call(func() { g.tracer.(pgxpool.AcquireTracer).TraceAcquireEnd(ctx, nil, data) })
+}
+
+func (g *nilGuard) TraceRelease(_ *Pool, data TraceReleaseData) {
+	g.call(func() { g.tracer.(pgxpool.ReleaseTracer).TraceRelease(nil, data) })
 }
 
 func (g *nilGuard) call(trace func()) {
@@ -88,8 +143,8 @@ func (g *nilGuard) call(trace func()) {
 			panic(v)
 		}
 		if !g.tripped.Swap(true) {
-			cmp.Or(g.logger, slog.Default()).Warn("nestpgx: the tracer needs a *pgxpool.Pool, so acquires and releases " +
-				"are no longer traced; implement nestpgx.AcquireTracer and nestpgx.ReleaseTracer instead")
+			cmp.Or(g.logger, slog.Default()).Warn("nestpgx: a tracer needs a *pgxpool.Pool, so it hears of no more acquires and releases; "+
+				"implement nestpgx.AcquireTracer and nestpgx.ReleaseTracer instead", "tracer", fmt.Sprintf("%T", g.tracer))
 		}
 	}()
 	trace()

@@ -45,13 +45,17 @@ func (p *Pool) newManager() *manager {
 			return tx, err
 		},
 		End: func(ctx context.Context, loan nestpool.Conn[*session], tx pgx.Tx, commit bool) (sound bool, err error) {
-			err = endTx(ctx, tx, commit)
-			lease{loan: loan}.report(err)
 			s := loan.Value()
+			if commit {
+				err = tx.Commit(ctx)
+			} else {
+				err = s.cutOffAfter(ctx, tx.Rollback)
+			}
+			lease{loan: loan}.report(err)
 			// A rollback, also to a savepoint, may have undone what the tag stands for.
 			tagHolds := !s.taggedInTx || commit && err == nil && !s.hadSavepoint
 			s.taggedInTx, s.hadSavepoint = false, false
-			return tagHolds && s.endLoan(p.config), err
+			return tagHolds && s.endLoan(p.config, true), err
 		},
 	}
 }
