@@ -104,7 +104,7 @@ func flatten[Ours, Theirs any](tracer any, listed func(*multitracer.Tracer) []Th
 		}
 	case Ours:
 		all = append(all, t)
-	case Theirs:
+	case Theirs: //nolint:gocritic // it takes both type parameters for any
 		all = append(all, adapt(t))
 	}
 	return all

@@ -55,6 +55,7 @@ func (s spelling) findEchoes(message string, mark func(start, end int)) {
 // longestPiece measures the piece of a fragile password that begins at message[i].
 func (s spelling) longestPiece(message string, i int) (longest int) {
 	const (
+		quotes    = "\"'`"
 		telling   = 4  // a shorter word may be there by chance
 		truncated = 12 // as may a shorter start of a word
 	)
@@ -68,8 +69,8 @@ func (s spelling) longestPiece(message string, i int) (longest int) {
 			if !isEdge(message, i+n) || !strings.ContainsFunc(piece, isWord) || hasWord(s.public, piece) {
 				continue
 			}
-			quoted := strings.Contains("\"'`", before) && before == after
-			setOff := strings.Contains("\"'`=:/@(", before) || strings.Contains("\"'`@", after)
+			quoted := strings.ContainsAny(before, quotes) && before == after
+			setOff := strings.ContainsAny(before, quotes+"=:/@(") || strings.ContainsAny(after, quotes+"@")
 			if quoted || n >= truncated || isEdge(value, j+n) && (n >= telling || setOff) {
 				longest = n
 			}
