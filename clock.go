@@ -12,9 +12,9 @@ type coarseClock struct {
 	ticking bool // now is less than a tick old
 	exact   bool // a release reads the time too
 
-	reading    time.Duration // the latest
-	offset     time.Duration // from a real reading to now
-	lastFake   time.Duration // the latest reading in a bubble
+	reading    time.Duration    // the latest
+	offset     time.Duration    // from a real reading to now
+	lastFake   [4]time.Duration // the latest readings in a few bubbles, the most recent first
 	bubbleBorn bool
 
 	timer   *time.Timer
@@ -38,7 +38,7 @@ const maxTick = 100 * time.Millisecond
 
 func (c *coarseClock) start() {
 	c.reading = readClock()
-	c.offset, c.lastFake, c.bubbleBorn, c.wakeAt = -c.reading, min(c.reading, 0), c.reading < 0, forever
+	c.offset, c.lastFake[0], c.bubbleBorn, c.wakeAt = -c.reading, min(c.reading, 0), c.reading < 0, forever
 }
 
 // configure keeps the tick well below every timeout that the sweep enforces.
@@ -65,8 +65,17 @@ func (c *coarseClock) follow(reading time.Duration) {
 		c.now = max(c.now, reading+c.offset)
 		return
 	}
-	passed := max(0, reading-c.lastFake)
-	c.now, c.offset, c.lastFake = c.now+passed, c.offset+passed, reading
+	// Bubbles may run side by side. This is taken for the one that it is least ahead of.
+	bubble, passed := len(c.lastFake)-1, forever
+	for i, last := range c.lastFake {
+		if last <= reading && reading-last < passed {
+			bubble, passed = i, reading-last
+		}
+	}
+	copy(c.lastFake[1:bubble+1], c.lastFake[:])
+	if c.lastFake[0] = reading; passed != forever {
+		c.now, c.offset = c.now+passed, c.offset+passed
+	}
 }
 
 func (p *engine) advanceLocked(reading time.Duration) {

@@ -94,3 +94,14 @@ func TestAPoolMadeInABubbleMayOutliveIt(t *testing.T) {
 	assert.EqualValues(t, 1, p.Stats().Dials)
 	assert.NoError(t, p.Close(t.Context()))
 }
+
+func TestAVisitorLeavesNoDialInItsBubble(t *testing.T) {
+	s := fakeServer{onConnect: slowDial(time.Hour)}
+	p := newPool(t, s.driver(), Options{})
+	synctest.Test(t, func(t *testing.T) {
+		ctx, cancel := context.WithTimeout(context.Background(), time.Second)
+		defer cancel()
+		assert.ErrorIs(t, nest(ctx, p, 1), ErrTimeout)
+	})
+	assert.Zero(t, s.counts().live)
+}

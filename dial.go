@@ -22,7 +22,7 @@ const (
 // dialsAllowedLocked returns how many more dials k may start now.
 func (p *engine) dialsAllowedLocked(k *class) int {
 	switch {
-	case k.failure.rounds < backOffAfter:
+	case k.failure.rounds < backOffAfter || k.failure.isOwn && k.needy.len > 0:
 		return p.options.MaxDials - k.dialing
 	case p.clock.now < k.failure.retryAt:
 		p.wakeByLocked(k.failure.retryAt)
@@ -65,11 +65,12 @@ func (p *engine) dialLocked(values context.Context, k *class) *conn {
 
 	started, round := p.clock.now, k.failure.rounds
 	var value box
-	var isFull bool
+	var isFull, isOwn bool
 	var text string // taken outside the lock, as Error is the driver's code
 	p.startTaskLocked(values, c, dialing, "Connect", func(ctx context.Context) (err error) {
 		if value, err = p.driver.Connect(ctx); err != nil {
 			text, isFull = err.Error(), p.extras.IsFull != nil && p.extras.IsFull(err)
+			isOwn = p.extras.Patient && !isFull && !adapter.IsOutage(err)
 		}
 		return err
 	}, func(requester *request, abandoned bool, err error) {
@@ -83,7 +84,7 @@ func (p *engine) dialLocked(values context.Context, k *class) *conn {
 		}
 		if !abandoned {
 			p.recordFailureLocked(k, err, cmp.Or(text, "Driver.Connect did not return"))
-			k.failure.isFull = isFull
+			k.failure.isFull, k.failure.isOwn = isFull, isOwn
 			p.dialFailedLocked(k, requester, round)
 		}
 		p.vacateLocked(c)
@@ -136,6 +137,9 @@ func (p *engine) dialFailedLocked(k *class, requester *request, round int) {
 	}
 	pause := min(minBackOff<<min(f.rounds-backOffAfter, 10), maxBackOff)
 	f.retryAt = p.clock.now + pause/2 + rand.N(pause/2)
+	if f.isOwn {
+		return
+	}
 	f.refused = p.gate.arrived
 	for r := range k.needy.all() {
 		if r.pending == nil && !r.waitsForRoom() {
@@ -147,14 +151,14 @@ func (p *engine) dialFailedLocked(k *class, requester *request, round int) {
 // waitsForRoom reports whether r does better to wait for a connection that is out
 // than to hear that the server is full. A nested request might wait for its own.
 func (r *request) waitsForRoom() bool {
-	return r.class.failure.isFull && r.class.open > 0 && r.seat.level == 0
+	return r.class.failure.isFull && r.class.open > 0 && r.seat.level == 0 && r.mode != adapter.Fresh
 }
 
 // isRefusedLocked reports whether r was in the queue when the last of a run of
 // dials failed, and has no hope of a connection that comes back.
 func (p *engine) isRefusedLocked(r *request) bool {
 	k := r.class
-	return k.failure.rounds >= backOffAfter && r.arrival <= k.failure.refused && !r.waitsForRoom() &&
+	return k.failure.rounds >= backOffAfter && r.arrival <= k.failure.refused && !k.failure.isOwn && !r.waitsForRoom() &&
 		(k.open == 0 || p.clock.now-k.lentAt >= maxBackOff)
 }
 
@@ -162,9 +166,8 @@ func (p *engine) isRefusedLocked(r *request) bool {
 // runs out of time hears of this error then.
 func (p *engine) dialOverranLocked(c *conn) {
 	if p.extras.patientDials {
-		c.slow = true
-		c.class.dialing--
-		c.class.slowDials++
+		c.overran = true
+		c.stopRelying()
 		return
 	}
 	err := fmt.Errorf("no answer within the DialTimeout of %v", p.options.DialTimeout)
@@ -194,10 +197,20 @@ func (p *engine) forgetFailureLocked(k *class) {
 type dialFailure struct {
 	err     error
 	text    string
+	isOwn   bool // it says nothing of other callers' dials
 	isFull  bool // the server has no room
 	at      time.Duration
 	rounds  int           // dials that fail side by side are one round
 	retryAt time.Duration // no dial starts before this
 	refused uint64        // requests that arrived up to this one get err
 	listed  link[*class]  // in engine.failing while err is set
+}
+
+// stopRelying lets another dial start beside c's.
+func (c *conn) stopRelying() {
+	if !c.slow {
+		c.slow = true
+		c.class.dialing--
+		c.class.slowDials++
+	}
 }

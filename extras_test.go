@@ -91,3 +91,36 @@ func TestConnectionsThatAreKeptOpenAreReplacedAsTheyExpire(t *testing.T) {
 		assert.Equal(t, 6, s.counts().dials)
 	})
 }
+
+func TestAPatientPoolsNextCallerDoesNotInheritALostDial(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		s := fakeServer{onConnect: func(ctx context.Context, id int) error { return take(ctx, time.Duration(id%2)*time.Hour) }}
+		p := adaptedPool(t, &s, Options{}, adapter.Settings{Patient: true})
+		ctx, cancel := context.WithTimeout(t.Context(), time.Second)
+		defer cancel()
+		require.ErrorIs(t, nest(ctx, p, 1), ErrTimeout)
+		start := time.Now()
+		assert.Equal(t, 2, nextID(t.Context(), t, p))
+		assert.Zero(t, time.Since(start))
+	})
+}
+
+func TestOneCallersBadLoginFailsNobodyElseInAPatientPool(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		type key struct{}
+		s := fakeServer{onConnect: func(ctx context.Context, _ int) error {
+			time.Sleep(time.Millisecond)
+			err, _ := ctx.Value(key{}).(error)
+			return err
+		}}
+		p := adaptedPool(t, &s, Options{}, adapter.Settings{Patient: true})
+		bad := context.WithValue(t.Context(), key{}, errors.New("wrong password"))
+		for range 5 {
+			require.Error(t, nest(bad, p, 1))
+		}
+		last := startAcquire(bad, p)
+		assert.NoError(t, nest(t.Context(), p, 1))
+		c, _ := last.result()
+		c.Release()
+	})
+}

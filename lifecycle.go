@@ -41,16 +41,19 @@ type conn struct {
 	workedAt       atomic.Int64 // the clock's reading when work last ended, if ThinkTimeout is on
 	leakedUse      int          // the loan that was reported as a leak
 
-	dialledFor   int64 // a claim's number
-	slow         bool  // its dial has passed a DialTimeout that is only patient
-	visited      bool  // its check is no sign of life
-	stuck        bool  // a call past its time limit is still using it
-	writtenOff   bool
-	writeOffAt   time.Duration
-	taskDeadline time.Duration
-	cancelTask   context.CancelFunc
-	requester    *request // the one that the task was started for, while it waits
-	onVacated    func()   // runs under the lock when the slot is free
+	dialledFor     int64 // a claim's number
+	slow           bool  // its dial is not relied on
+	overran        bool  // and has passed a DialTimeout that is only patient
+	visited        bool  // its check is no sign of life
+	stuck          bool  // a call past its time limit is still using it
+	writtenOff     bool
+	writeOffAt     time.Duration
+	starter        int64 // the visitor that started its task
+	cancelInBubble context.CancelFunc
+	taskDeadline   time.Duration
+	cancelTask     context.CancelFunc
+	requester      *request // the one that the task was started for, while it waits
+	onVacated      func()   // runs under the lock when the slot is free
 }
 
 // isShelved reports whether c is in its class's idle stack.

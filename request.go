@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/nestpool/nestpool/internal/adapter"
+	"github.com/nestpool/nestpool/internal/goroutine"
 )
 
 // A request is an acquire that could not be served at once. It waits for a
@@ -91,6 +92,7 @@ func (p *engine) waitAndUnlock(r *request) (loan, error) {
 				p.leave(r)
 			}
 		}
+		p.cancelOwnDials()
 	case done == nil:
 		<-r.ready
 	default:
@@ -121,6 +123,19 @@ func (p *engine) waitAndUnlock(r *request) (loan, error) {
 func (p *engine) countWaitLocked(r *request) {
 	p.tally.waits += int64(one(!r.waited))
 	r.waited = true
+}
+
+// cancelOwnDials keeps a visitor from leaving goroutines behind in its bubble.
+func (p *engine) cancelOwnDials() {
+	me := goroutine.ID()
+	p.change(func() {
+		for _, c := range p.conns {
+			if c.task == dialing && c.starter == me && c.requester == nil {
+				c.cancelTask = c.cancelInBubble
+				p.abandonLocked(c, ReasonCheckFailed)
+			}
+		}
+	})
 }
 
 func (p *engine) leave(r *request) {
@@ -195,6 +210,9 @@ func (p *engine) failLocked(r *request, err error) {
 		p.unqueueLocked(r)
 		p.gate.dequeue(r)
 	} else {
+		if c := r.pending; c != nil && c.task == dialing && p.extras.patientDials {
+			c.stopRelying() // it may be lost, and the next caller should not inherit it
+		}
 		p.unseekLocked(r)
 		p.admitted.remove(&r.waiting)
 		p.gate.giveBack(r.seat)

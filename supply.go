@@ -185,7 +185,7 @@ func (p *engine) makeRoomLocked(why Reason) bool {
 		return true
 	}
 	for _, c := range p.conns {
-		if k := c.class; c.task == dialing && c.requester == nil && (c.slow || k.dialing+k.coming > k.needy.len) {
+		if k := c.class; c.task == dialing && c.requester == nil && (c.overran || !c.slow && k.dialing+k.coming > k.needy.len) {
 			p.abandonLocked(c, why)
 			return true
 		}

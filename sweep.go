@@ -86,7 +86,7 @@ func (p *engine) expireConnsLocked() {
 		switch {
 		case c.isShelved():
 			p.expireIdleLocked(c)
-		case c.task == dialing && !c.slow && p.isDueLocked(c.taskDeadline):
+		case c.task == dialing && !c.overran && p.isDueLocked(c.taskDeadline):
 			p.dialOverranLocked(c)
 		case c.task == checking && p.isDueLocked(c.taskDeadline):
 			p.checkOverranLocked(c)

@@ -5,6 +5,8 @@ import (
 	"errors"
 	"fmt"
 	"runtime/debug"
+
+	"github.com/nestpool/nestpool/internal/goroutine"
 )
 
 // A task is what a goroutine of the pool's is doing with a connection. While it
@@ -29,7 +31,8 @@ func (p *engine) startTaskLocked(
 	// The values are added on the new goroutine, as reading them runs the caller's code.
 	life, cancel := context.WithCancel(context.Background())
 	if p.clock.isVisitor(readClock()) {
-		life = context.Background() // the one who cancels may be outside the bubble
+		// Nobody else may cancel it, as they may be outside the bubble.
+		c.starter, c.cancelInBubble, cancel = goroutine.ID(), cancel, func() {}
 	}
 	limit := p.options.PingTimeout
 	if t == dialing {

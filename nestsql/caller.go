@@ -2,6 +2,7 @@ package nestsql
 
 import (
 	"runtime"
+	"slices"
 	"sync"
 )
 
@@ -14,6 +15,9 @@ const (
 	forCaller            // Connect, on the goroutine that will use the handle
 	newStatement         // DB.Prepare
 	oldStatement         // a DB's statement meets a handle for the first time
+	retried              // a call that database/sql repeats after driver.ErrBadConn
+	onConn               // a call on a sql.Conn
+	cancelledTx          // the rollback that follows a cancellation
 	handleClosed         // a statement is closed only because its handle is
 )
 
@@ -22,13 +26,20 @@ var purposes = map[string]purpose{
 	"database/sql.(*DB).prepare":               newStatement,
 	"database/sql.(*Stmt).prepareOnConnLocked": oldStatement,
 	"database/sql.(*driverConn).finalClose":    handleClosed,
+	"database/sql.(*DB).retry":                 retried,
+	"database/sql.(*Conn).ExecContext":         onConn,
+	"database/sql.(*Conn).QueryContext":        onConn,
+	"database/sql.(*Conn).PrepareContext":      onConn,
+	"database/sql.(*Conn).BeginTx":             onConn,
+	"database/sql.(*Tx).awaitDone":             cancelledTx,
 }
 
 var purposeByPC sync.Map
 
-// purposeOfCall looks at the given number of frames above the driver method that calls it.
-func purposeOfCall(depth int) purpose {
-	var stack [8]uintptr
+// purposeOfCall returns the first of the candidates that it finds among the given
+// number of frames above its caller.
+func purposeOfCall(depth int, candidates ...purpose) purpose {
+	var stack [24]uintptr
 	for _, pc := range stack[:runtime.Callers(3, stack[:depth])] {
 		found, known := purposeByPC.Load(pc)
 		if !known {
@@ -36,7 +47,7 @@ func purposeOfCall(depth int) purpose {
 			found = purposes[frame.Function]
 			purposeByPC.Store(pc, found)
 		}
-		if found != unknown {
+		if slices.Contains(candidates, found.(purpose)) {
 			return found.(purpose)
 		}
 	}

@@ -34,7 +34,7 @@ import (
 // owner: an owner gets back the idle connection that it had last.
 //
 // ping: nestsql pings a connection that was idle for over 1 s, and the others
-// after driver.ErrBadConn. If the driver cannot ping, it closes those others.
+// after driver.ErrBadConn.
 //
 // reset: a bad ResetSession does not use up one of a call's three tries.
 //
@@ -61,12 +61,6 @@ import (
 // are out than fit beside the reserve, the reserve comes on top of them.
 //
 // unset: the inner DB cannot turn off a time limit that was set on the outer one.
-//
-// pinned: if a Conn's transaction is cancelled, and the driver cannot both reset
-// and validate, the Conn stays usable, and its connection is closed with it.
-//
-// unpinned: a Conn of the inner DB may move to another connection if its first
-// statement meets driver.ErrBadConn.
 
 var (
 	firstSeed = flag.Uint64("seed", 1, "the seed of the first random program")
@@ -433,9 +427,6 @@ func (c *comparison) call(s step, on *thing, shown string, made *thing, act acti
 	if borrows && c.full() {
 		return
 	}
-	if on.inner {
-		s.mishap.badConns = 0 // unpinned
-	}
 	q := cue{mishap: s.mishap, step: c.step, borrower: on.borrower, planned: c.step}
 	if borrows {
 		q.borrower = c.step
@@ -485,9 +476,6 @@ func (c *comparison) call(s step, on *thing, shown string, made *thing, act acti
 	}
 	c.expectSame("results", results[0], results[1])
 	c.compareEvents(s, borrows)
-	if s.verb == "cancel" && on.kind == "tx" && on.parent.kind == "conn" && (c.dialect == likePgx || c.dialect == noInterface) {
-		c.startAfresh() // pinned
-	}
 }
 
 // abandon releases what only one side made.

@@ -23,9 +23,12 @@ type front struct {
 	lifetime, idleTime *time.Duration
 	waits              *int64
 
-	adopting sync.Mutex
-	adopter  atomic.Int64 // the goroutine that has adopting
-	idleSeen atomic.Int64 // maxIdle when it was last adopted
+	adopting    sync.Mutex
+	adopter     atomic.Int64 // the goroutine that has adopting
+	queuedSeen  int64
+	mayBeQueued lately      // one of those may still arrive
+	sentRound   lately      // one has lost a try that retries does not know of
+	queuesAgain atomic.Bool // a second limit followed, so one may have queued twice
 
 	hasLifetime, hasIdleTime atomic.Bool
 }
@@ -45,7 +48,7 @@ type frontSettings struct {
 func (s *source) openFront() {
 	db := sql.OpenDB(s)
 	s.db = db
-	s.keepSpareHandles()
+	db.SetMaxIdleConns(spareHandles)
 	s.maxOpen, s.maxIdle = peek.Field[int](db, "maxOpen"), peek.Field[int](db, "maxIdleCount")
 	s.lifetime, s.idleTime = peek.Field[time.Duration](db, "maxLifetime"), peek.Field[time.Duration](db, "maxIdleTime")
 	s.waits = peek.Field[int64](db, "waitCount")
@@ -55,11 +58,6 @@ func (s *source) openFront() {
 	if s.lock == nil {
 		s.warn("with this release of Go, only SetMaxOpenConns has an effect on the inner *sql.DB")
 	}
-}
-
-func (f *front) keepSpareHandles() {
-	f.db.SetMaxIdleConns(spareHandles)
-	f.idleSeen.Store(spareHandles)
 }
 
 func (f *front) read() frontSettings {
@@ -82,10 +80,14 @@ func (s *source) adoptSettings() frontSettings {
 		s.lostAHandle.Store(false)
 	}
 	seen := s.read()
-	if seen.maxOpen > 0 || int64(seen.maxIdle) != s.idleSeen.Load() || isNews(seen.lifetime, &s.hasLifetime) || isNews(seen.idleTime, &s.hasIdleTime) {
+	if s.hasNews(seen) {
 		s.configure(func() {})
 	}
 	return seen
+}
+
+func (f *front) hasNews(seen frontSettings) bool {
+	return seen.maxOpen > 0 || seen.maxIdle != spareHandles || isNews(seen.lifetime, &f.hasLifetime) || isNews(seen.idleTime, &f.hasIdleTime)
 }
 
 // isNews tells a duration that the user has set. Zero is one only after another.
@@ -105,31 +107,62 @@ func (s *source) configure(change func()) {
 	s.adopter.Store(me)
 	defer s.adopter.Store(0)
 
-	seen := s.read()
+	if s.lock == nil {
+		defer s.db.SetMaxIdleConns(spareHandles)
+	}
+	// Each round takes time, so a value is cleared only if it is still the same.
+	for seen := s.read(); s.hasNews(seen); seen = s.read() {
+		if seen.maxOpen > 0 {
+			s.adoptLimit(seen.maxOpen)
+		}
+		// A limit lowers the idle count to itself, which matters only if that was lower.
+		if seen.maxIdle != spareHandles && (seen.maxIdle != seen.maxOpen || s.keepsFew) {
+			s.setMaxIdle(seen.maxIdle)
+		}
+		hasLifetime, hasIdleTime := isNews(seen.lifetime, &s.hasLifetime), isNews(seen.idleTime, &s.hasIdleTime)
+		if hasLifetime {
+			s.pool.SetAgeTimeout(orNever(seen.lifetime))
+		}
+		if hasIdleTime {
+			s.pool.SetUnusedTimeout(orNever(seen.idleTime))
+		}
+		now := s.read()
+		if now.maxOpen == seen.maxOpen && now.maxIdle == seen.maxIdle {
+			s.clearLimits(seen)
+		}
+		if hasLifetime && now.lifetime == seen.lifetime {
+			s.clearLifetime()
+		}
+		if hasIdleTime && now.idleTime == seen.idleTime {
+			s.clearIdleTime()
+		}
+	}
+	change()
+}
+
+func (s *source) clearLimits(seen frontSettings) {
 	if seen.maxOpen > 0 {
-		s.adoptLimit(seen.maxOpen)
 		s.db.SetMaxOpenConns(0)
-		if s.read().queued > 0 {
+		if queued := s.read().queued; queued > s.queuedSeen {
+			s.queuedSeen = queued
+			s.queuesAgain.Store(s.mayBeQueued.holds())
+			s.mayBeQueued.set()
+			s.watch()
 			go func() { _ = s.db.PingContext(wakeUp{context.Background()}) }()
 		}
 	}
-	switch was := s.idleSeen.Swap(int64(seen.maxIdle)); {
-	case int64(seen.maxIdle) == was:
-	case was == spareHandles && seen.maxIdle == seen.maxOpen: // lowered along with the limit
-		s.keepSpareHandles()
-	default:
-		s.setMaxIdle(seen.maxIdle)
+	if seen.maxIdle != spareHandles {
+		s.db.SetMaxIdleConns(spareHandles)
 	}
-	// Handles do not expire, since each that did would use up one of a call's tries.
-	if isNews(seen.lifetime, &s.hasLifetime) {
-		s.pool.SetAgeTimeout(orNever(seen.lifetime))
-		s.db.SetConnMaxLifetime(unsetTime)
-		s.hasLifetime.Store(true)
-	}
-	if isNews(seen.idleTime, &s.hasIdleTime) {
-		s.pool.SetUnusedTimeout(orNever(seen.idleTime))
-		s.db.SetConnMaxIdleTime(unsetTime)
-		s.hasIdleTime.Store(true)
-	}
-	change()
+}
+
+// Handles must not expire, since each that did would use up one of a call's tries.
+func (f *front) clearLifetime() {
+	f.db.SetConnMaxLifetime(unsetTime)
+	f.hasLifetime.Store(true)
+}
+
+func (f *front) clearIdleTime() {
+	f.db.SetConnMaxIdleTime(unsetTime)
+	f.hasIdleTime.Store(true)
 }

@@ -29,6 +29,8 @@ type handle struct {
 	started     bool // this use has run something, so it cannot move to another connection
 	skipped     bool // the last operation was driver.ErrSkip, so a Prepare follows
 	isUnclaimed bool // it was made for whoever is queued in database/sql
+	rolledBack  bool
+	retries     bool // database/sql goes on to another handle
 	passed      bool // ResetSession found no connection idle
 }
 
@@ -104,21 +106,15 @@ func (h *handle) ResetSession(ctx context.Context) error {
 	if s.lostAHandle.Load() {
 		s.adoptSettings()
 	}
-	if h.tries = s.retries.take(); h.tries.isLast() {
-		// Only a caller that queued in database/sql, before its limit was adopted,
-		// has its last try here. That one can be sent no further.
-		if s.adoptSettings().queued > 0 {
-			return h.keepFailure(h.borrow(ctx))
-		}
-		h.tries = tries{}
+	if h.tries = s.retries.take(); h.tries != (tries{}) && s.mayBeLastTry(&h.tries) {
+		return h.keepFailure(h.borrow(ctx))
 	}
 	switch err := h.take(ctx, adapter.IfIdle); {
 	case err == nil:
 		return nil
 	case errors.Is(err, nestpool.ErrNoneFree):
 		h.tries.passed++
-		h.passed = true
-		s.retries.expect(h.tries)
+		h.passed, h.retries = true, true
 		return driver.ErrBadConn
 	case isBadConn(err):
 		h.triesAgain()
@@ -145,6 +141,7 @@ func (h *handle) IsValid() bool {
 // Close finds a loan only if database/sql skipped IsValid, which it does when
 // it has seen driver.ErrBadConn or a panic in Raw.
 func (h *handle) Close() error {
+	defer h.source.retries.expect(h.tries, h.retries)
 	if !h.passed {
 		h.source.lostAHandle.Store(true)
 		h.source.watch()

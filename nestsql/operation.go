@@ -53,7 +53,7 @@ func attempt[R any](ctx context.Context, h *handle, args []driver.NamedValue, op
 		}
 		result, err = op(own)
 		h.skipped = isSkip(err)
-		if h.started || !isBadConn(err) || !h.triesAgain() {
+		if h.started || !isBadConn(err) || purposeOfCall(24, retried, onConn) != retried || !h.triesAgain() {
 			h.started = h.started || !h.skipped
 			return result, err
 		}

@@ -19,8 +19,9 @@ type physical struct {
 	open       []resource // what the holder has open, in case it loses the connection
 	faultsSeen int64      // source.faults when it was last known to work
 
-	endsWith atomic.Value                  // a context's Done channel; see handle.endsWith
-	stuck    atomic.Pointer[chan struct{}] // closed when the call that overran returns
+	isDiscarded atomic.Bool
+	endsWith    atomic.Value                  // a context's Done channel; see handle.endsWith
+	stuck       atomic.Pointer[chan struct{}] // closed when the call that overran returns
 }
 
 func (s *source) dial(ctx context.Context) (*physical, error) {
@@ -161,7 +162,10 @@ func (c *physical) close() error {
 
 // discard does nothing if the loan has ended.
 func (s *source) discard(loan nestpool.Conn[*physical], c *physical) {
-	if c.isStuck() {
+	if loan.Value() == nil {
+		return
+	}
+	if c.isDiscarded.Store(true); c.isStuck() {
 		s.core.DiscardStuck(loan)
 	} else {
 		loan.Discard()

@@ -16,7 +16,7 @@ const maxTries = 3
 // idle uses one up to move the wait into Connect, and so owes the call another.
 type tries struct {
 	passed, failed int
-	isOld          bool // see forgetOld
+	age            int // see forgetOld
 }
 
 func (t tries) isLast() bool { return t.passed+t.failed >= maxTries-1 }
@@ -29,13 +29,16 @@ type retries struct {
 	byGoroutine map[int64]tries
 }
 
-func (r *retries) expect(t tries) {
+func (r *retries) expect(t tries, isComing bool) {
+	if !isComing {
+		return
+	}
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if r.byGoroutine == nil {
 		r.byGoroutine = map[int64]tries{}
 	}
-	t.isOld = false
+	t.age = 0
 	r.byGoroutine[goroutine.ID()] = t
 	r.count.Store(int64(len(r.byGoroutine)))
 }
@@ -53,14 +56,14 @@ func (r *retries) take() tries {
 	return t
 }
 
-// forgetOld drops the retries that have not come since it was last called, such
-// as those of a sql.Conn. It reports whether any are left.
+// forgetOld drops the retries that have not come for many of the watcher's
+// periods, because the call's context ended first. It reports whether any are left.
 func (r *retries) forgetOld() bool {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	maps.DeleteFunc(r.byGoroutine, func(_ int64, t tries) bool { return t.isOld })
+	maps.DeleteFunc(r.byGoroutine, func(_ int64, t tries) bool { return t.age >= periodsToArrive })
 	for id, t := range r.byGoroutine {
-		t.isOld = true
+		t.age++
 		r.byGoroutine[id] = t
 	}
 	r.count.Store(int64(len(r.byGoroutine)))
@@ -75,10 +78,27 @@ func (h *handle) triesAgain() bool {
 	t.failed++
 	switch {
 	case !wasLast:
-		h.source.retries.expect(*t)
+		h.retries = true
 	case t.passed > 0:
 		t.passed--
 		return true
 	}
+	return false
+}
+
+// mayBeLastTry is for ResetSession. Only a caller that queued in database/sql, before
+// its limit was adopted, has its last try there. That one can be sent no further.
+func (s *source) mayBeLastTry(t *tries) bool {
+	if !t.isLast() && !s.sentRound.holds() {
+		return false
+	}
+	s.adoptSettings()
+	switch {
+	case !t.isLast():
+		return s.queuesAgain.Load()
+	case s.mayBeQueued.holds():
+		return true
+	}
+	*t = tries{} // they were an earlier call's
 	return false
 }

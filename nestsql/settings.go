@@ -18,7 +18,7 @@ type limits struct {
 	reserved []int
 	warned   bool
 
-	isCapped, keepsNone bool
+	isCapped, keepsNone, keepsFew bool
 	// dialsForEach has every request get a connection that was opened for it, as
 	// on a stock pool that has no limit and keeps none idle.
 	dialsForEach atomic.Bool
@@ -93,13 +93,11 @@ func (s *source) setTotal(n int) (ok bool) {
 // SetMaxIdleConns has the pool keep at most n idle connections, or none if n is
 // zero or less. Unlike database/sql, it keeps all by default.
 func (db *DB) SetMaxIdleConns(n int) {
-	db.source.configure(func() {
-		db.source.keepSpareHandles()
-		db.source.setMaxIdle(n)
-	})
+	db.source.configure(func() { db.source.setMaxIdle(n) })
 }
 
 func (s *source) setMaxIdle(n int) {
+	s.keepsFew = n > 0
 	if s.keepsNone = n <= 0; s.keepsNone {
 		n = -1
 	}
@@ -130,11 +128,15 @@ func (db *DB) Stats() sql.DBStats {
 	db.source.adoptSettings()
 	s := db.source.pool.Stats()
 	waits, waited := db.source.core.Queued()
-	if s.Cap >= unlimited {
-		s.Cap = 0
+	limit := 0 // not Cap, which is higher while a lowered limit drains
+	for _, part := range s.Partitions {
+		limit += part.Size
+	}
+	if limit >= unlimited {
+		limit = 0
 	}
 	return sql.DBStats{
-		MaxOpenConnections: s.Cap,
+		MaxOpenConnections: limit,
 		OpenConnections:    s.Open,
 		InUse:              s.InUse,
 		Idle:               s.Idle,

@@ -77,14 +77,19 @@ func (s *source) Connect(ctx context.Context) (driver.Conn, error) {
 	if _, ok := ctx.(wakeUp); ok {
 		return nil, context.Canceled
 	}
-	if s.adoptSettings().queued > 0 && purposeOfCall(1) != forCaller {
-		// This is the front DB's opener, whose loan nobody might ever use. The
-		// first operation borrows instead.
+	if s.adoptSettings().queued > 0 && purposeOfCall(1, forCaller) != forCaller {
+		// This is the front DB's opener, which lacks the caller's context. The caller
+		// is sent round again, unless it may have no try left.
+		if s.retries.count.Load() == 0 && !s.queuesAgain.Load() {
+			s.sentRound.set()
+			return nil, driver.ErrBadConn
+		}
 		h.isUnclaimed = true
 		return h, nil
 	}
 	h.tries = s.retries.take()
 	if err := h.borrow(ctx); err != nil {
+		s.retries.expect(h.tries, h.retries)
 		return nil, err
 	}
 	return h, nil
@@ -103,7 +108,7 @@ func (s *source) warn(message string, args ...any) {
 }
 
 func (s *source) disconnect(_ context.Context, c *physical) error {
-	isWanted := s.closing.Load() && !c.isStuck()
+	isWanted := s.closing.Load() && !c.isDiscarded.Load()
 	err := c.close()
 	if err != nil && isWanted {
 		s.closeErr.Store(&err)

@@ -30,7 +30,7 @@ func (h *handle) PrepareContext(ctx context.Context, text string) (driver.Stmt, 
 	s := &stmt{handle: h, text: text}
 	isPlain, wasStarted := h.skipped, h.started
 	if !isPlain {
-		s.purpose = purposeOfCall(6)
+		s.purpose = purposeOfCall(6, newStatement, oldStatement)
 	}
 	_, err := attempt(ctx, h, nil, func([]driver.NamedValue) (none struct{}, _ error) {
 		return none, h.do(ctx, func(c *physical) error { return s.bind(ctx, c) })
@@ -90,7 +90,7 @@ func (s *stmt) leavePlan() {
 // so it is harmless however late it comes.
 func (s *stmt) Close() (err error) {
 	h, inner := s.handle, s.inner
-	if s.purpose == oldStatement && purposeOfCall(2) == handleClosed {
+	if s.purpose == oldStatement && purposeOfCall(2, handleClosed) == handleClosed {
 		s.leavePlan() // if the loan is still there, it ends next
 		return nil
 	}
@@ -100,6 +100,9 @@ func (s *stmt) Close() (err error) {
 		h.prepared = slices.DeleteFunc(h.prepared, func(other *stmt) bool { return other == s })
 		err = h.do(context.Background(), func(c *physical) error {
 			c.closed(s)
+			if h.rolledBack {
+				return c.rollBack(inner.Close)
+			}
 			return inner.Close()
 		})
 	}

@@ -10,6 +10,7 @@ func (h *handle) Begin() (driver.Tx, error) {
 }
 
 func (h *handle) BeginTx(ctx context.Context, options driver.TxOptions) (driver.Tx, error) {
+	h.rolledBack = false
 	return attempt(ctx, h, nil, func([]driver.NamedValue) (driver.Tx, error) {
 		if h.unit != nil {
 			return h.beginSavepoint(ctx, options)
@@ -38,8 +39,10 @@ func (t *tx) Commit() error {
 func (t *tx) Rollback() error {
 	h := t.handle
 	err := h.do(t.ctx, func(c *physical) error { return c.rollBack(t.inner.Rollback) })
-	if t.ctx.Err() != nil && h.conn != nil && !h.conn.survivesCancel() {
+	h.rolledBack = true
+	if h.conn != nil && !h.conn.survivesCancel() && purposeOfCall(6, cancelledTx) == cancelledTx {
 		h.broken = true
+		return driver.ErrBadConn // nobody sees it, and it closes a sql.Conn too
 	}
 	return err
 }

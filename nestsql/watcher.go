@@ -12,7 +12,12 @@ type watcher struct {
 	wake, stop chan struct{}
 }
 
-const watchPeriod = 100 * time.Millisecond
+const (
+	watchPeriod = 100 * time.Millisecond
+
+	// periodsToArrive is ample for a caller that database/sql has sent on its way.
+	periodsToArrive = 10
+)
 
 func (s *source) startWatcher() {
 	s.wake, s.stop = make(chan struct{}, 1), make(chan struct{})
@@ -59,7 +64,20 @@ func (s *source) lookAround() {
 	if closed {
 		s.dropClosedPlans()
 	}
-	if s.retries.forgetOld() || hasOrphans || s.db.Stats().InUse > 0 {
+	s.mayBeQueued.age()
+	s.sentRound.age()
+	if s.retries.forgetOld() || s.mayBeQueued.holds() || s.sentRound.holds() || hasOrphans || s.db.Stats().InUse > 0 {
 		s.watch()
 	}
+}
+
+// A lately is a fact that holds for periodsToArrive.
+type lately struct{ periodsLeft atomic.Int64 }
+
+func (l *lately) set()        { l.periodsLeft.Store(periodsToArrive) }
+func (l *lately) holds() bool { return l.periodsLeft.Load() > 0 }
+
+func (l *lately) age() {
+	left := l.periodsLeft.Load()
+	l.periodsLeft.CompareAndSwap(left, max(0, left-1))
 }

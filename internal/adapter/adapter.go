@@ -29,6 +29,8 @@ type Extras[T, C any] struct {
 type Settings struct {
 	// Patient keeps the pool's default timeouts from cutting a dial short, since
 	// the driver has the user's own. A timeout that is set in Options still holds.
+	// And since a dial runs the user's hooks with one caller's values, its failure
+	// reaches other callers only if IsOutage says so.
 	Patient bool
 
 	// KeepOpen is a number of connections that the pool opens, and replaces.

@@ -2,7 +2,10 @@ package adapter
 
 import (
 	"errors"
+	"io"
+	"net"
 	"regexp"
+	"strings"
 )
 
 // The MySQL driver's error has no method that gives its number, and PgBouncer
@@ -15,4 +18,12 @@ func ServerIsFull(err error) bool {
 	const tooManyConnections = "53300"
 	var coded interface{ SQLState() string }
 	return errors.As(err, &coded) && coded.SQLState() == tooManyConnections || fullText.MatchString(err.Error())
+}
+
+// IsOutage reports whether a dial failed in a way that anybody's would have.
+func IsOutage(err error) bool {
+	var network net.Error
+	var coded interface{ SQLState() string }
+	return errors.As(err, &network) || errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) ||
+		errors.As(err, &coded) && strings.HasPrefix(coded.SQLState(), "57P") // starting up or shutting down
 }
