@@ -5,7 +5,6 @@ import (
 	"database/sql"
 	"database/sql/driver"
 	"errors"
-	"runtime"
 	"strings"
 	"sync"
 	"testing"
@@ -158,18 +157,26 @@ func TestARollbackIsNotHeldByAStatementThatWillNotClose(t *testing.T) {
 }
 
 func TestNoCallFailsWhileTheInnerLimitKeepsChanging(t *testing.T) {
-	db := open(t, &fake{fail: func(int, string) error { runtime.Gosched(); return nil }}, nestpool.Options{})
-	var callers sync.WaitGroup
-	for caller := range 40 {
-		callers.Go(func() {
-			for i := range 50 {
-				if caller%4 == 0 {
-					db.DB.SetMaxOpenConns(2 + i%5)
-				}
-				_, err := db.DB.Exec("q")
-				assert.NoError(t, err)
+	synctest.Test(t, func(t *testing.T) {
+		db := open(t, &fake{fail: func(_ int, call string) error {
+			if call == "exec q" {
+				time.Sleep(time.Millisecond)
 			}
-		})
-	}
-	callers.Wait()
+			return nil
+		}}, nestpool.Options{})
+		var callers sync.WaitGroup
+		for range 40 {
+			callers.Go(func() {
+				for range 50 {
+					_, err := db.DB.Exec("q")
+					assert.NoError(t, err)
+				}
+			})
+		}
+		for i := range 200 {
+			time.Sleep(time.Millisecond + time.Microsecond)
+			db.DB.SetMaxOpenConns(2 + i%5)
+		}
+		callers.Wait()
+	})
 }
