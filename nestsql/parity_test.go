@@ -164,18 +164,19 @@ func TestNoCallFailsWhileTheInnerLimitKeepsChanging(t *testing.T) {
 			}
 			return nil
 		}}, nestpool.Options{})
+		inner := db.DB
 		var callers sync.WaitGroup
 		for range 40 {
 			callers.Go(func() {
 				for range 50 {
-					_, err := db.DB.Exec("q")
+					_, err := inner.Exec("q")
 					assert.NoError(t, err)
 				}
 			})
 		}
 		for i := range 200 {
 			time.Sleep(time.Millisecond + time.Microsecond)
-			db.DB.SetMaxOpenConns(2 + i%5)
+			inner.SetMaxOpenConns(2 + i%5)
 		}
 		callers.Wait()
 	})
