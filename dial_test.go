@@ -1,4 +1,4 @@
-package nestpool
+package nestpool_test
 
 import (
 	"context"
@@ -10,12 +10,45 @@ import (
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
+
+	"github.com/nestpool/nestpool"
+	"github.com/nestpool/nestpool/internal/adapter"
 )
+
+func TestDialOutlivesItsRequester(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		s := &fakeServer{onConnect: func(ctx context.Context, _ int) error { return take(ctx, 2*time.Second) }}
+		p := newPool(t, s.driver(), nestpool.Options{AcquireTimeout: time.Second})
+		_, err := p.Acquire(t.Context())
+		require.ErrorIs(t, err, nestpool.ErrTimeout)
+		assert.Equal(t, []int{0, 0, 0}, permitsOut(p))
+		pass(time.Second)
+		assert.Equal(t, 1, p.Stats().Idle)
+	})
+}
+
+func TestDialContextHasNoOwnerAndCannotAcquireFromItsPool(t *testing.T) {
+	type key struct{}
+	other := plainPool(t, nestpool.Options{})
+	ctx, _ := ownerHolding(t, other, 1)
+	s := new(fakeServer)
+	p := newPool(t, s.driver(), nestpool.Options{})
+	s.onConnect = func(dial context.Context, _ int) error {
+		assert.Equal(t, "kept", dial.Value(key{}))
+		assert.Equal(t, 0, levelSeen(dial, t, other))
+		for _, derived := range []context.Context{dial, nestpool.WithOwner(dial), nestpool.CopyOwner(dial, ctx), context.WithoutCancel(dial)} {
+			_, err := p.Acquire(derived)
+			assert.ErrorContains(t, err, "hook cannot acquire from its own pool")
+		}
+		return nil
+	}
+	mustAcquire(context.WithValue(ctx, key{}, "kept"), t, p).Release()
+}
 
 func TestCallersLeaveOnTimeAndThePoolStillFills(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		s := fakeServer{onConnect: slowDial(time.Second)}
-		p := newPool(t, s.driver(), Options{Primary: 4})
+		p := newPool(t, s.driver(), nestpool.Options{Primary: 4})
 		start := time.Now()
 		assert.ErrorIs(t, together(10, func() error {
 			ctx, cancel := context.WithTimeout(t.Context(), 10*time.Millisecond)
@@ -33,7 +66,7 @@ func TestADialContextOutlivesItsRequestAndHasItsValues(t *testing.T) {
 		type passwordKey struct{}
 		var kept []context.Context
 		s := fakeServer{onConnect: func(ctx context.Context, _ int) error { kept = append(kept, ctx); return nil }}
-		p := newPool(t, s.driver(), Options{})
+		p := newPool(t, s.driver(), nestpool.Options{})
 		for _, password := range []string{"old", "rotated"} {
 			ctx, cancel := context.WithTimeout(context.WithValue(t.Context(), passwordKey{}, password), time.Second)
 			fill(ctx, t, p, 1)
@@ -53,7 +86,7 @@ func TestWaitersThatExpireTogetherGetNothing(t *testing.T) {
 		held := mustAcquire(t.Context(), t, p)
 		ctx, cancel := context.WithCancel(t.Context())
 		time.AfterFunc(time.Second, func() { cancel(); held.Release() })
-		assert.ErrorIs(t, together(20_000, func() error { return nest(WithOwner(ctx), p, 1) }), context.Canceled)
+		assert.ErrorIs(t, together(20_000, func() error { return nest(nestpool.WithOwner(ctx), p, 1) }), context.Canceled)
 		assert.EqualValues(t, 1, p.Stats().Acquires)
 		assert.EqualValues(t, 20_000, p.Stats().Cancels)
 	})
@@ -89,7 +122,7 @@ func TestAFailedDialOrADiscardServesTheQueue(t *testing.T) {
 func TestASpikeSharesTheWarmConnections(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		s := fakeServer{onConnect: slowDial(150 * time.Millisecond)}
-		p := newPool(t, s.driver(), Options{Primary: 50})
+		p := newPool(t, s.driver(), nestpool.Options{Primary: 50})
 		require.NoError(t, p.Warm(t.Context(), 5))
 		start := time.Now()
 		require.NoError(t, together(50, func() error {
@@ -118,14 +151,14 @@ func refuse(context.Context) error { return errRefused }
 func TestHungDialsRecoverWithinOneDialTimeout(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		s, down := outage(hang)
-		p := newPool(t, s.driver(), Options{DialTimeout: 7 * time.Second})
+		p := newPool(t, s.driver(), nestpool.Options{DialTimeout: 7 * time.Second})
 		err := nest(t.Context(), p, 1)
-		assert.ErrorIs(t, err, ErrTimeout)
+		assert.ErrorIs(t, err, nestpool.ErrTimeout)
 		assert.ErrorContains(t, err, "last dial error: no answer within the DialTimeout of 7s")
 
 		time.AfterFunc(time.Second, func() { down.Store(false) })
 		start := time.Now()
-		assert.NoError(t, together(20, func() error { return nest(WithOwner(t.Context()), p, 2) }))
+		assert.NoError(t, together(20, func() error { return nest(nestpool.WithOwner(t.Context()), p, 2) }))
 		assert.LessOrEqual(t, time.Since(start), 8*time.Second)
 	})
 }
@@ -133,13 +166,13 @@ func TestHungDialsRecoverWithinOneDialTimeout(t *testing.T) {
 func TestRefusalsReachEveryCallerPromptlyAndBackOff(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		s, down := outage(refuse)
-		p := newPool(t, s.driver(), Options{})
+		p := newPool(t, s.driver(), nestpool.Options{})
 		start := time.Now()
 		assert.NoError(t, together(500, func() error {
 			for time.Since(start) < time.Minute {
 				asked := time.Now()
 				if err := nest(t.Context(), p, 1); !errors.Is(err, errRefused) || time.Since(asked) > time.Second {
-					return errors.Join(err, ErrTimeout)
+					return errors.Join(err, nestpool.ErrTimeout)
 				}
 			}
 			return nil
@@ -158,32 +191,18 @@ func TestATimeoutCarriesTheLastDialError(t *testing.T) {
 			}
 			return hang(ctx)
 		}}
-		p := newPool(t, s.driver(), Options{AcquireTimeout: time.Second})
+		p := newPool(t, s.driver(), nestpool.Options{AcquireTimeout: time.Second})
 		assert.ErrorIs(t, nest(t.Context(), p, 1), errRefused)
 		err := nest(t.Context(), p, 1)
-		assert.ErrorIs(t, err, ErrTimeout)
+		assert.ErrorIs(t, err, nestpool.ErrTimeout)
 		assert.ErrorIs(t, err, errRefused)
-	})
-}
-
-func TestAPanicInABackgroundHookIsAnErrorAndFreesTheSlot(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
-		explode := func(context.Context, *fakeConn) error { panic("boom") }
-		s, down := outage(func(context.Context) error { panic("boom") })
-		s.onPing, s.onClose = explode, explode
-		p := newPool(t, s.driver(), single())
-		assert.ErrorContains(t, nest(t.Context(), p, 1), "panic in Driver.Connect: boom")
-		down.Store(false)
-		assert.Equal(t, 2, nextID(t.Context(), t, p))
-		pass(time.Minute)
-		assert.Equal(t, 3, nextID(t.Context(), t, p))
 	})
 }
 
 func TestWarmReportsABadAddressAndStopsAtTheCap(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		s, down := outage(refuse)
-		p := newPool(t, s.driver(), Options{Primary: 6})
+		p := newPool(t, s.driver(), nestpool.Options{Primary: 6})
 		assert.ErrorIs(t, p.Warm(t.Context(), 3), errRefused)
 		assert.Error(t, p.Warm(t.Context(), -1))
 		synctest.Wait()
@@ -198,7 +217,7 @@ func TestWarmReportsABadAddressAndStopsAtTheCap(t *testing.T) {
 func TestMinIdleIsKeptThroughUseAgeAndOutage(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		s, down := outage(refuse)
-		p := newPool(t, s.driver(), Options{MinIdle: 2})
+		p := newPool(t, s.driver(), nestpool.Options{MinIdle: 2})
 		pass(time.Minute)
 		down.Store(false)
 		pass(time.Second)
@@ -209,6 +228,154 @@ func TestMinIdleIsKeptThroughUseAgeAndOutage(t *testing.T) {
 		c.Release()
 		pass(5 * time.Hour)
 		assert.Equal(t, 2, p.Stats().Open)
-		assert.EqualValues(t, 1, p.Stats().Closes[ReasonUnused])
+		assert.EqualValues(t, 1, p.Stats().Closes[nestpool.ReasonUnused])
+	})
+}
+
+func TestTimeoutCarriesADialThatSucceededTooLate(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		defer pass(time.Minute) // for the dials that were written off
+		s := &fakeServer{onConnect: func(context.Context, int) error { time.Sleep(16 * time.Second); return nil }}
+		p := newPool(t, s.driver(), nestpool.Options{AcquireTimeout: 20 * time.Second})
+		_, err := p.Acquire(t.Context())
+		assert.ErrorContains(t, err, "DialTimeout")
+	})
+}
+
+func TestRefusalReachesALongQueueDespiteAPurgedHolder(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		var down atomic.Bool
+		s := &fakeServer{onConnect: func(ctx context.Context, _ int) error {
+			if !down.Load() {
+				return nil
+			}
+			_ = take(ctx, time.Millisecond)
+			return errRefused
+		}}
+		p := newPool(t, s.driver(), nestpool.Options{Primary: 4})
+		held := mustAcquire(t.Context(), t, p)
+		defer held.Release()
+		down.Store(true)
+		held.Report(errBroken)
+		var waiters []*attempt
+		for range 200 {
+			waiters = append(waiters, startAcquire(t.Context(), p))
+		}
+		start := time.Now()
+		_, err := waiters[len(waiters)-1].result()
+		assert.NotErrorIs(t, err, nestpool.ErrTimeout)
+		assert.Less(t, time.Since(start), 2*time.Second)
+	})
+}
+
+func adaptedPool(t *testing.T, s *fakeServer, o nestpool.Options, settings adapter.Settings) *fakePool {
+	t.Helper()
+	adapter.Attach(&o, &adapter.Extras[*fakeConn, nestpool.Conn[*fakeConn]]{Settings: settings})
+	return newPool(t, s.driver(), o)
+}
+
+func TestOnlyTimeoutsThatWereSetCutAPatientDialShort(t *testing.T) {
+	for name, tc := range map[string]struct {
+		options nestpool.Options
+		want    error
+	}{
+		"defaults":       {nestpool.Options{}, nil},
+		"one connection": {single(), nil},
+		"AcquireTimeout": {nestpool.Options{AcquireTimeout: time.Minute}, nestpool.ErrTimeout},
+		"DialTimeout":    {nestpool.Options{DialTimeout: 20 * time.Second}, nestpool.ErrTimeout},
+	} {
+		t.Run(name, func(t *testing.T) {
+			synctest.Test(t, func(t *testing.T) {
+				p := adaptedPool(t, &fakeServer{onConnect: slowDial(5 * time.Minute)}, tc.options, adapter.Settings{Patient: true})
+				assert.ErrorIs(t, together(20, func() error { return nest(t.Context(), p, 1) }), tc.want)
+			})
+		})
+	}
+}
+
+func TestAPatientPoolDialsAgainBesideADialThatHangs(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		s := fakeServer{onConnect: func(ctx context.Context, id int) error {
+			if id == 1 {
+				return hang(ctx)
+			}
+			return nil
+		}}
+		p := adaptedPool(t, &s, nestpool.Options{Primary: 1}, adapter.Settings{Patient: true})
+		start := time.Now()
+		defer mustAcquire(t.Context(), t, p).Release()
+		assert.Equal(t, 15*time.Second, time.Since(start))
+		_, err := p.Acquire(t.Context())
+		assert.ErrorIs(t, err, nestpool.ErrTimeout, "a dial that nobody waits for excuses no wait")
+	})
+}
+
+func TestAFirstRequestWaitsForAConnectionThatIsOutWhenTheServerIsFull(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		s := fakeServer{onConnect: func(_ context.Context, id int) error {
+			if id > 1 {
+				return errRefused
+			}
+			return nil
+		}}
+		p := adaptedPool(t, &s, nestpool.Options{}, adapter.Settings{IsFull: func(err error) bool { return errors.Is(err, errRefused) }})
+		ctx := nestpool.WithOwner(t.Context())
+		held := mustAcquire(ctx, t, p)
+		first := startAcquire(t.Context(), p)
+		pass(10 * time.Second)
+		require.False(t, first.finished())
+		assert.ErrorIs(t, nest(ctx, p, 1), errRefused, "a nested request would wait for itself")
+
+		held.Release()
+		c, err := first.result()
+		require.NoError(t, err)
+		last := startAcquire(t.Context(), p)
+		c.Discard()
+		_, err = last.result()
+		assert.ErrorIs(t, err, errRefused, "nothing is left to wait for")
+		assert.Less(t, s.counts().dials, 40)
+	})
+}
+
+func TestConnectionsThatAreKeptOpenAreReplacedAsTheyExpire(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		var s fakeServer
+		p := adaptedPool(t, &s, nestpool.Options{AgeTimeout: time.Minute}, adapter.Settings{KeepOpen: 3})
+		pass(61 * time.Second)
+		assert.Equal(t, 3, p.Stats().Idle)
+		assert.Equal(t, 6, s.counts().dials)
+	})
+}
+
+func TestAPatientPoolsNextCallerDoesNotInheritALostDial(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		s := fakeServer{onConnect: func(ctx context.Context, id int) error { return take(ctx, time.Duration(id%2)*time.Hour) }}
+		p := adaptedPool(t, &s, nestpool.Options{}, adapter.Settings{Patient: true})
+		ctx, cancel := context.WithTimeout(t.Context(), time.Second)
+		defer cancel()
+		require.ErrorIs(t, nest(ctx, p, 1), nestpool.ErrTimeout)
+		start := time.Now()
+		assert.Equal(t, 2, nextID(t.Context(), t, p))
+		assert.Zero(t, time.Since(start))
+	})
+}
+
+func TestOneCallersBadLoginFailsNobodyElseInAPatientPool(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		type key struct{}
+		s := fakeServer{onConnect: func(ctx context.Context, _ int) error {
+			time.Sleep(time.Millisecond)
+			err, _ := ctx.Value(key{}).(error)
+			return err
+		}}
+		p := adaptedPool(t, &s, nestpool.Options{}, adapter.Settings{Patient: true})
+		bad := context.WithValue(t.Context(), key{}, errors.New("wrong password"))
+		for range 5 {
+			require.Error(t, nest(bad, p, 1))
+		}
+		last := startAcquire(bad, p)
+		assert.NoError(t, nest(t.Context(), p, 1))
+		c, _ := last.result()
+		c.Release()
 	})
 }

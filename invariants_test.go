@@ -62,6 +62,7 @@ func (p *engine) checkPermits(expect expectation) {
 	for k, part := range &p.gate.partitions {
 		expect(part.out == out[k], "partition %d counts %d out, but %d are held", k, part.out, out[k])
 	}
+	expect(len(p.gate.owners.spares) <= maxSpares, "%d spare owners are kept", len(p.gate.owners.spares))
 	for id, o := range p.gate.owners.goroutines() {
 		expect(held[o] > 0 || o.watchers.len > 0, "goroutine %d is kept for nothing", id)
 	}

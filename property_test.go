@@ -1,17 +1,23 @@
-package nestpool
+package nestpool_test
 
 import (
 	"context"
 	"errors"
 	"flag"
 	"log/slog"
+	"math/rand/v2"
 	"slices"
+	"sync"
+	"sync/atomic"
 	"testing"
 	"testing/synctest"
 	"time"
 
+	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 	"pgregory.net/rapid"
+
+	"github.com/nestpool/nestpool"
 )
 
 // Pass -rapid.seed and -rapid.checks to explore further.
@@ -40,8 +46,8 @@ func (m *poolMachine) actions() map[string]func(*rapid.T) {
 		"acquire 2":   m.acquire, // twice as likely, so that queues form
 		"try":         m.try,
 		"cancel":      m.cancel,
-		"release":     func(t *rapid.T) { m.end(t, Conn[*fakeConn].Release) },
-		"discard":     func(t *rapid.T) { m.end(t, Conn[*fakeConn].Discard) },
+		"release":     func(t *rapid.T) { m.end(t, nestpool.Conn[*fakeConn].Release) },
+		"discard":     func(t *rapid.T) { m.end(t, nestpool.Conn[*fakeConn].Discard) },
 		"end again":   m.endAgain,
 		"pass time":   m.passTime,
 		"purge":       func(*rapid.T) { m.pool.Purge() },
@@ -67,16 +73,16 @@ type poolMachine struct {
 }
 
 func newPoolMachine(t *rapid.T) *poolMachine {
-	o := Options{
-		Purge:          PurgePolicy(rapid.IntRange(1, 3).Draw(t, "purge")),
+	o := nestpool.Options{
+		Purge:          nestpool.PurgePolicy(rapid.IntRange(1, 3).Draw(t, "purge")),
 		MaxUses:        rapid.IntRange(0, 3).Draw(t, "most uses"),
 		Strict:         rapid.Bool().Draw(t, "strict"),
-		Tracking:       rapid.SampledFrom([]Tracking{ByContext, ByGoroutine}).Draw(t, "tracking"),
+		Tracking:       rapid.SampledFrom([]nestpool.Tracking{nestpool.ByContext, nestpool.ByGoroutine}).Draw(t, "tracking"),
 		AcquireTimeout: modelTimeout,
 		Logger:         slog.New(slog.DiscardHandler),
 	}
 	o.Primary, o.Reserved = drawSizes(t)
-	m := &poolMachine{server: new(fakeServer), byGoroutine: o.Tracking == ByGoroutine}
+	m := &poolMachine{server: new(fakeServer), byGoroutine: o.Tracking == nestpool.ByGoroutine}
 	m.free, m.strict, m.exact = append([]int{o.Primary}, o.Reserved...), o.Strict, true
 	for _, size := range m.free {
 		m.cap += size
@@ -97,11 +103,11 @@ func newPoolMachine(t *rapid.T) *poolMachine {
 		m.server.onClose = m.server.onPing
 	}
 	var err error
-	m.pool, err = New(m.server.driver(), o)
+	m.pool, err = nestpool.New(m.server.driver(), o)
 	require.NoError(t, err)
 	m.owners = []*modelOwner{
-		{ctx: WithJointOwner(context.Background()), joint: true},
-		{ctx: WithoutOwner(context.Background()), nobody: true},
+		{ctx: nestpool.WithJointOwner(context.Background()), joint: true},
+		{ctx: nestpool.WithoutOwner(context.Background()), nobody: true},
 	}
 	return m
 }
@@ -109,8 +115,8 @@ func newPoolMachine(t *rapid.T) *poolMachine {
 func (m *poolMachine) newOwner(t *rapid.T) {
 	parent := m.owners[rapid.IntRange(0, len(m.owners)-1).Draw(t, "parent")]
 	o := &modelOwner{parent: parent, joint: rapid.Bool().Draw(t, "joint")}
-	if o.ctx = WithOwner(parent.ctx); o.joint {
-		o.ctx = WithJointOwner(parent.ctx)
+	if o.ctx = nestpool.WithOwner(parent.ctx); o.joint {
+		o.ctx = nestpool.WithJointOwner(parent.ctx)
 	}
 	m.owners = append(m.owners, o)
 }
@@ -121,7 +127,7 @@ func (m *poolMachine) newCall(t *rapid.T) (context.Context, *modelCall) {
 	if o.nobody || m.byGoroutine && !o.joint {
 		c.owner = &modelOwner{parent: o} // each call has a goroutine of its own
 	}
-	ctx, cancel := context.WithCancel(WithClass(o.ctx, c.class))
+	ctx, cancel := context.WithCancel(nestpool.WithClass(o.ctx, c.class))
 	c.cancel = cancel
 	m.calls = append(m.calls, c)
 	return ctx, c
@@ -140,8 +146,8 @@ func (m *poolMachine) try(t *rapid.T) {
 		defer close(c.done)
 		c.conn, c.err = m.pool.TryAcquire(ctx)
 	}()
-	if c.finished() && errors.Is(c.err, ErrNoneFree) {
-		c.want = ErrNoneFree // the model does not know which connections are idle
+	if c.finished() && errors.Is(c.err, nestpool.ErrNoneFree) {
+		c.want = nestpool.ErrNoneFree // the model does not know which connections are idle
 		return
 	}
 	m.arrive(c)
@@ -161,7 +167,7 @@ func (m *poolMachine) cancel(t *rapid.T) {
 	m.fail(context.Canceled, func(w *modelCall) bool { return w == c })
 }
 
-func (m *poolMachine) end(t *rapid.T, how func(Conn[*fakeConn])) {
+func (m *poolMachine) end(t *rapid.T, how func(nestpool.Conn[*fakeConn])) {
 	c := m.pick(t, (*modelCall).holds)
 	c.ended = true
 	how(c.conn)
@@ -176,7 +182,7 @@ func (m *poolMachine) endAgain(t *rapid.T) {
 
 func (m *poolMachine) passTime(t *rapid.T) {
 	pass(rapid.SampledFrom([]time.Duration{time.Millisecond, time.Second, 4 * time.Second, time.Hour}).Draw(t, "time"))
-	m.fail(ErrTimeout, func(w *modelCall) bool { return time.Since(w.since) >= modelTimeout })
+	m.fail(nestpool.ErrTimeout, func(w *modelCall) bool { return time.Since(w.since) >= modelTimeout })
 }
 
 func (m *poolMachine) resize(t *rapid.T) {
@@ -198,7 +204,7 @@ func (m *poolMachine) unit(t *rapid.T) {
 		defer close(c.done)
 		ctx, unit := m.pool.BeginUnit(ctx, 0)
 		defer unit.End()
-		var first Conn[*fakeConn]
+		var first nestpool.Conn[*fakeConn]
 		if first, c.err = m.pool.Acquire(ctx); c.err == nil {
 			if c.conn, c.err = m.pool.Acquire(ctx); c.err != nil {
 				c.conn, c.err = first, nil // cancelled in between
@@ -224,12 +230,12 @@ func (m *poolMachine) close(t *rapid.T) {
 		require.ErrorIs(t, err, context.Canceled)
 	}
 	m.closed = true
-	m.fail(ErrClosed, func(*modelCall) bool { return true })
+	m.fail(nestpool.ErrClosed, func(*modelCall) bool { return true })
 }
 
 func (m *poolMachine) check(t *rapid.T) {
 	synctest.Wait()
-	require.NoError(t, m.pool.engine.checkInvariants())
+	require.NoError(t, nestpool.CheckInvariants(m.pool))
 	lent, waiting, acquired := map[*fakeConn]bool{}, 0, 0
 	for i, c := range m.calls {
 		done := isDone(c.done)
@@ -264,7 +270,7 @@ func (m *poolMachine) check(t *rapid.T) {
 // drain shows that no wake-up was lost: once holders let go, nobody times out.
 func (m *poolMachine) drain(t *rapid.T) {
 	for m.exact && slices.ContainsFunc(m.calls, (*modelCall).holds) {
-		m.end(t, Conn[*fakeConn].Release)
+		m.end(t, nestpool.Conn[*fakeConn].Release)
 		m.check(t)
 	}
 	require.True(t, !m.exact || m.pool.Stats().Waiting == 0)
@@ -328,7 +334,7 @@ type admissionModel struct {
 
 func (m *admissionModel) arrive(c *modelCall) {
 	if m.closed {
-		c.want = ErrClosed
+		c.want = nestpool.ErrClosed
 		return
 	}
 	m.waiters = append(m.waiters, c)
@@ -355,7 +361,7 @@ func (m *admissionModel) giveBack(c *modelCall) {
 
 func (m *admissionModel) admit() {
 	for m.exact {
-		m.fail(ErrTooDeep, func(w *modelCall) bool { return m.strict && w.owner.level() >= len(m.free) })
+		m.fail(nestpool.ErrTooDeep, func(w *modelCall) bool { return m.strict && w.owner.level() >= len(m.free) })
 		k := slices.IndexFunc(m.free, func(n int) bool { return n > 0 })
 		best, bestRank, eligible := -1, -1, 0
 		for i, w := range m.waiters {
@@ -379,6 +385,187 @@ func (m *admissionModel) admit() {
 		m.free[k]--
 		m.waiters = slices.Delete(m.waiters, best, best+1)
 		m.overtakes += one(bestRank > 0 && eligible > 1)
-		m.exact = m.overtakes <= maxPassOvers
+		m.exact = m.overtakes <= nestpool.MaxPassOvers
+	}
+}
+
+var (
+	stormOps  = flag.Int64("storm.ops", 30_000, "acquires in TestStorm")
+	stormSeed = flag.Uint64("storm.seed", 1, "seed of TestStorm's choices")
+)
+
+// A storm is nested load on a pool to which everything bad happens. The seed
+// fixes its sequence of choices; the scheduler decides who gets each.
+type storm struct {
+	t      *testing.T
+	pool   *fakePool
+	server fakeServer
+	ops    atomic.Int64
+
+	mu     sync.Mutex
+	random *rand.Rand
+}
+
+const stormMaxPrimary = 8
+
+func (s *storm) roll(n int) int {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.random.IntN(n)
+}
+
+func (s *storm) moment() time.Duration { return time.Duration(s.roll(5000)) * time.Microsecond }
+
+// misbehave is every hook of the driver.
+func (s *storm) misbehave(ctx context.Context, _ *fakeConn) error {
+	switch n := s.roll(500); {
+	case n == 0:
+		return take(ctx, time.Second) // past the hooks' time limits
+	case n < 4:
+		panic(errRefused)
+	case n < 20:
+		return errRefused
+	case n < 200:
+		return take(ctx, s.moment())
+	}
+	return nil
+}
+
+func (s *storm) driver() nestpool.Driver[*fakeConn] {
+	s.server.onConnect = func(ctx context.Context, _ int) error { return s.misbehave(ctx, nil) }
+	s.server.onPing, s.server.onClose = s.misbehave, s.misbehave
+	d := s.server.driver()
+	d.BeforeLend, d.AfterRelease = s.misbehave, s.misbehave
+	d.Retag = func(ctx context.Context, c *fakeConn, _, _ string) error { return s.misbehave(ctx, c) }
+	return d
+}
+
+// job holds up to depth connections, which the guarantee covers.
+func (s *storm) job(ctx context.Context, depth int) {
+	s.ops.Add(1)
+	defer func() {
+		if v := recover(); v != nil {
+			assert.Equal(s.t, errRefused, v)
+		}
+	}()
+	if s.roll(5) == 0 {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithTimeout(ctx, 10*s.moment())
+		defer cancel()
+	}
+	ctx = nestpool.WithClass(ctx, []string{"", "", "", "a", "b"}[s.roll(5)])
+	ctx = nestpool.WithTag(ctx, []string{"", "", "", "x"}[s.roll(4)])
+	if s.roll(50) == 0 {
+		ctx = nestpool.WithClean(ctx)
+	}
+	var err error
+	switch s.roll(3) {
+	case 0:
+		err = s.pool.Do(ctx, func(ctx context.Context, c *fakeConn) error { return s.use(ctx, c, depth) })
+	case 1:
+		err = s.borrow(ctx, depth)
+	default:
+		inUnit, unit := s.pool.BeginUnit(ctx, 0)
+		defer unit.End()
+		err = errors.Join(s.borrow(inUnit, depth), s.borrow(inUnit, 1))
+	}
+	assert.NotErrorIs(s.t, err, nestpool.ErrTooDeep)
+	assert.True(s.t, !errors.Is(err, nestpool.ErrTimeout) || ctx.Err() != nil, "hung: %v", err)
+}
+
+func (s *storm) borrow(ctx context.Context, depth int) error {
+	acquire := s.pool.Acquire
+	if s.roll(20) == 0 {
+		acquire = s.pool.TryAcquire
+	}
+	c, err := acquire(ctx)
+	if err != nil {
+		return err
+	}
+	defer c.Release()
+	if s.roll(200) == 0 {
+		time.Sleep(time.Second) // past ThinkTimeout
+	}
+	if err := c.StartWork(); err != nil {
+		return err
+	}
+	defer c.EndWork()
+	c.Report(s.use(ctx, c.Value(), depth))
+	if s.roll(30) == 0 {
+		c.Discard()
+	}
+	return nil
+}
+
+func (s *storm) use(ctx context.Context, c *fakeConn, depth int) error {
+	assert.False(s.t, c.lent.Swap(true), "lent twice")
+	assert.Equal(s.t, nestpool.ClassOf(ctx), c.class)
+	defer func() {
+		assert.False(s.t, c.closed.Load(), "closed under its holder")
+		c.lent.Store(false)
+	}()
+	time.Sleep(s.moment())
+	if depth > 1 {
+		s.job(nestpool.Suspend(ctx), depth-1)
+	}
+	switch s.roll(200) {
+	case 0:
+		panic(errRefused)
+	case 1:
+		return errBroken
+	}
+	return nil
+}
+
+func (s *storm) meddle() {
+	time.Sleep(10 * s.moment())
+	switch s.roll(10) {
+	case 0:
+		s.pool.Purge()
+	case 1, 2:
+		assert.NoError(s.t, s.pool.Resize(1+s.roll(stormMaxPrimary), []int{1 + s.roll(2), 1 + s.roll(2)}))
+	}
+	assert.NoError(s.t, nestpool.CheckInvariants(s.pool))
+}
+
+func TestStorm(t *testing.T) {
+	for i, tracking := range []nestpool.Tracking{nestpool.ByContext, nestpool.ByGoroutine, nestpool.ByContext} {
+		synctest.Test(t, func(t *testing.T) {
+			const hookLimit = 200 * time.Millisecond
+			var j journal
+			s := &storm{t: t, random: rand.New(rand.NewPCG(*stormSeed, uint64(i)))}
+			s.pool = newPool(t, s.driver(), nestpool.Options{
+				RouteByLevel: i == 2, Primary: 4, Tracking: tracking, Strict: true, MinIdle: 1, MaxUses: 50, OnTransition: j.record,
+				ClassDefaults:  nestpool.ClassOptions{Max: 2},
+				Purge:          map[nestpool.Tracking]nestpool.PurgePolicy{nestpool.ByGoroutine: nestpool.PurgeCheckAll}[tracking],
+				AcquireTimeout: time.Minute, AgeTimeout: 3 * time.Second, UnusedTimeout: 300 * time.Millisecond,
+				StaleTimeout: 10 * time.Millisecond, ThinkTimeout: 500 * time.Millisecond, KeepAlive: 50 * time.Millisecond,
+				DialTimeout: hookLimit, PingTimeout: hookLimit, CloseTimeout: hookLimit,
+			})
+			running := func() bool { return s.ops.Load() < *stormOps/3 && !t.Failed() }
+			var wg sync.WaitGroup
+			for range 24 {
+				wg.Go(func() {
+					for running() {
+						s.job(nestpool.WithOwner(t.Context()), 1+s.roll(3))
+					}
+				})
+			}
+			for running() {
+				s.meddle()
+			}
+			wg.Wait()
+
+			stats := s.pool.Stats()
+			for _, part := range stats.Partitions {
+				assert.Zero(t, part.InUse, "a permit was lost")
+			}
+			require.NoError(t, s.pool.Close(t.Context()))
+			assert.Zero(t, s.server.counts().live, "a connection was lost")
+			assert.LessOrEqual(t, s.server.counts().peak, stormMaxPrimary+4)
+			assert.Greater(t, stats.Acquires, *stormOps/6)
+			assert.Subset(t, allowedTransitions(), j.seen)
+			t.Logf("%d operations, %d loans, closes %v", s.ops.Load(), stats.Acquires, stats.Closes)
+		})
 	}
 }
