@@ -11,12 +11,17 @@ APIDIFF         := $(TOOLS)/apidiff-$(APIDIFF_VERSION)/apidiff
 # Each module is built by its own go.mod, as its users would.
 export GOWORK := off
 
-each = @set -e; for m in $(MODULES); do echo "== $$m: $(notdir $(firstword $(1))) $(word 2,$(1))"; (cd $$m && $(1)); done
+# Runs a command in the given modules, or in all of them.
+each = @set -e; for m in $(or $(2),$(MODULES)); do echo "== $$m: $(notdir $(firstword $(1))) $(word 2,$(1))"; (cd $$m && $(1)); done
 
-.PHONY: test lint platforms api-check api bench servers
+.PHONY: test check lint platforms api-check api bench growth servers
 
-test: lint platforms api-check servers
-	$(call each,go test -race -timeout 10m ./...)
+# bench is left to check, since the pools that it compares take long to build.
+test: servers
+	$(call each,go test -race -timeout 10m ./...,$(filter-out ./bench,$(MODULES)))
+
+check: lint platforms api-check servers
+	$(call each,go test -race -timeout 10m ./...,./bench)
 
 lint: $(LINT)
 	@unformatted=$$(gofmt -l .); test -z "$$unformatted" || { echo "gofmt would change: $$unformatted"; exit 1; }
@@ -40,6 +45,9 @@ bench: servers
 		./bench.test -test.bench '$(or $(BENCH),.)' -test.benchtime 1x >>results.out || { tail results.out; exit 1; }; \
 	done
 	@cd bench && go run ./report $(if $(CHART),-chart $(abspath $(CHART))) <results.out
+
+growth:
+	go test -run '^$$' -bench '^BenchmarkGrowth' -benchtime 1x .
 
 servers:
 	@.ci/install-servers
