@@ -1,0 +1,161 @@
+// Package errand calls the user's logger and event hooks, so that one which blocks,
+// panics or uses the pool harms nothing.
+package errand
+
+import (
+	"cmp"
+	"fmt"
+	"log/slog"
+	"runtime/debug"
+	"sync"
+	"time"
+
+	"github.com/nestpool/nestpool/internal/clock"
+	"github.com/nestpool/nestpool/internal/goroutine"
+	"github.com/nestpool/nestpool/internal/list"
+)
+
+const (
+	// patience is how long a caller waits, so that it usually returns after its callbacks.
+	patience = 50 * time.Millisecond
+
+	// While this many errands are out and the first is stuck, further ones are dropped.
+	maxStuck   = 4096
+	stuckAfter = time.Second
+
+	// lostAfter is how long an errand holds up Close.
+	lostAfter = time.Minute + stuckAfter
+)
+
+// A Runner is safe for concurrent use. Its fields must be set before that.
+type Runner struct {
+	Logger *slog.Logger // nil for the default
+	Pool   string
+
+	mu  sync.Mutex
+	out list.List[*errand] // in order of their start
+}
+
+type errand struct {
+	link      list.Link[*errand]
+	since     clock.Reading
+	goroutine int64
+}
+
+// Run makes the calls in order, on a goroutine of their own. If it may wait, it
+// does so for a moment, unless an earlier errand shows that to be of no use.
+func (r *Runner) Run(mayWait bool, calls ...func()) {
+	e := &errand{since: clock.Read()}
+	r.mu.Lock()
+	var longest time.Duration
+	if first := r.out.First(); first != nil {
+		longest = time.Duration(e.since - first.since)
+	}
+	if longest >= stuckAfter && r.out.Len() >= maxStuck {
+		r.mu.Unlock()
+		return
+	}
+	r.out.PushBack(&e.link, e)
+	r.mu.Unlock()
+
+	progress := make(chan struct{}, 1)
+	go func() {
+		defer close(progress)
+		defer r.locked(e.link.Remove)
+		r.locked(func() { e.goroutine = goroutine.ID() })
+		progress <- struct{}{}
+		r.callAll(calls)
+	}()
+	if !mayWait || longest >= patience {
+		return
+	}
+	<-progress // a busy machine is no reason to give up
+	select {
+	case <-progress:
+		return
+	default:
+	}
+	select {
+	case <-progress:
+	case <-time.After(patience):
+	}
+}
+
+func (r *Runner) locked(f func()) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	f()
+}
+
+// callAll goes on after a panic, and after runtime.Goexit.
+func (r *Runner) callAll(calls []func()) {
+	defer func() {
+		if len(calls) > 0 {
+			r.callAll(calls)
+		}
+	}()
+	for len(calls) > 0 {
+		call := calls[0]
+		calls = calls[1:]
+		r.Guard(call)
+	}
+}
+
+// Guard makes a call on this goroutine, and logs its panic.
+func (r *Runner) Guard(call func()) {
+	defer func() {
+		if v := recover(); v != nil {
+			r.LogPanic(fmt.Sprintf("panic in a hook of Options: %v", v))
+		}
+	}()
+	call()
+}
+
+// LogPanic is for the deferred function that has recovered it.
+func (r *Runner) LogPanic(message string) {
+	stack := string(debug.Stack())
+	r.log(true, func(l *slog.Logger) { l.Error("nestpool: "+message, "stack", stack) })
+}
+
+// Warn logs by way of Run.
+func (r *Runner) Warn(mayWait bool, message string, args ...any) {
+	r.log(mayWait, func(l *slog.Logger) { l.Warn(message, args...) })
+}
+
+func (r *Runner) log(mayWait bool, write func(*slog.Logger)) {
+	r.Run(mayWait, func() {
+		defer func() { _ = recover() }() // the logger's own panic has nowhere to go
+		logger := cmp.Or(r.Logger, slog.Default())
+		if r.Pool != "" {
+			logger = logger.With("pool", r.Pool)
+		}
+		write(logger)
+	})
+}
+
+// Wait returns when no errand is out but lost ones and the caller's own, or when
+// done is closed. It polls, since errands may be in other synctest bubbles.
+func (r *Runner) Wait(done <-chan struct{}) {
+	me := goroutine.ID()
+	for pause := 50 * time.Microsecond; r.isBusy(me); pause = min(2*pause, patience) {
+		select {
+		case <-done:
+			return
+		case <-time.After(pause):
+		}
+	}
+}
+
+func (r *Runner) isBusy(me int64) bool {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	now, busy := clock.Read(), false
+	for e := range r.out.All() {
+		if e.goroutine == me {
+			return false // two callbacks that close the pool would wait for each other
+		}
+		age := time.Duration(now - e.since)
+		busy = busy || age > -lostAfter && age < lostAfter
+	}
+	return busy
+}
