@@ -1,0 +1,142 @@
+package diagnose
+
+import (
+	"cmp"
+	"slices"
+	"time"
+)
+
+// A Warning is for the logger. The zero Warning is none.
+type Warning struct {
+	Message string
+	Args    []any
+}
+
+const (
+	// gap is the least time between two warnings of a stall, or of leaks.
+	gap = time.Minute
+
+	maxSites = 1000
+)
+
+// A Monitor remembers what warnings need. It is ready when it is zero.
+type Monitor struct {
+	stuck      bool // requests have waited, and no connection has moved since
+	lastWait   time.Duration
+	stuckSince time.Duration
+
+	nextStall, nextLeak time.Duration
+	tooDeep             map[string]bool
+	nestings            map[[2]string]int64
+}
+
+// Moved says that a connection has changed hands.
+func (m *Monitor) Moved() { m.stuck = false }
+
+// WaitEnded says that a request has stopped waiting.
+func (m *Monitor) WaitEnded(now time.Duration) { m.lastWait = now }
+
+// StallAt is told that requests wait, and returns when that is a stall to warn of. Its
+// clock runs on across requests that give up, but not across a lull in which nobody
+// asked, which may be what a newcomer who is alone has ended.
+func (m *Monitor) StallAt(now, threshold time.Duration, isAlone bool) time.Duration {
+	if !m.stuck || isAlone && now-m.lastWait > threshold {
+		m.stuck, m.stuckSince = true, now
+	}
+	return max(m.stuckSince+threshold, m.nextStall)
+}
+
+// A Stall is a pool whose requests wait, with no connection changing hands.
+type Stall struct {
+	Waiting    int
+	Partitions []Partition
+	Holders    []Holder // sorted
+	SeesWork   bool     // holders call StartWork, so one that does not is idle
+
+	AwaitsServer bool // a request that has a permit has waited for long
+	DialError    string
+	TooDeep      string // advice, if such a request waits
+}
+
+// Stalled words the warning, and guesses the stall's kind.
+func (m *Monitor) Stalled(now time.Duration, s Stall) Warning {
+	m.nextStall = now + gap
+	kind, advice := s.explain()
+	return Warning{"stalled: requests are waiting and no connection has moved", []any{
+		"kind", kind, "for", (now - m.stuckSince).Round(time.Millisecond), "waiting", s.Waiting,
+		"permits", Permits(s.Partitions), "holders", describe(s.Holders), "advice", advice,
+	}}
+}
+
+func (s *Stall) explain() (kind, advice string) {
+	idle := len(slices.DeleteFunc(slices.Clone(s.Holders), func(h Holder) bool { return h.Working }))
+	switch hint := PrimaryHint(s.Partitions); {
+	case s.AwaitsServer && s.DialError != "":
+		return "failing dials", "the last dial error was: " + s.DialError
+	case s.AwaitsServer:
+		return "failing dials", "the server has not answered a dial, a check or a close"
+	case s.TooDeep != "":
+		return "nested too deep", s.TooDeep
+	case !s.SeesWork:
+		return "leak or slow holders", "see that each holder releases, and soon" + hint
+	case 2*idle >= len(s.Holders):
+		return "leak", "holders do no work: rows or a transaction were never closed, they wait on a mutex, " +
+			"or they nest where the pool cannot see it" + hint
+	default:
+		return "slow holders", "holders are at work: look for slow queries or database locks" + hint
+	}
+}
+
+// LeakAt returns when a loan that passes its threshold at the given time may be reported.
+func (m *Monitor) LeakAt(passed time.Duration) time.Duration { return max(passed, m.nextLeak) }
+
+// Leaked words the warning for loans that have passed their threshold.
+func (m *Monitor) Leaked(now time.Duration, leaks []Holder) Warning {
+	m.nextLeak = now + gap
+	return Warning{"connections held past LeakThreshold", []any{"count", len(leaks), "holders", describe(Sort(leaks))}}
+}
+
+// TooDeep warns once for each call site.
+func (m *Monitor) TooDeep(site, advice string) Warning {
+	if m.tooDeep[site] || len(m.tooDeep) >= maxSites {
+		return Warning{}
+	}
+	if m.tooDeep == nil {
+		m.tooDeep = map[string]bool{}
+	}
+	m.tooDeep[site] = true
+	return Warning{"request nested too deep, which can deadlock under load", []any{"site", site, "fix", advice}}
+}
+
+// WrittenOff words the warning for a slot whose hook has not returned.
+func WrittenOff(conn int64, outstanding int) Warning {
+	return Warning{"wrote off a connection whose driver ignores its time limit; the server may still count it",
+		[]any{"connection", conn, "outstanding", outstanding}}
+}
+
+// A Nesting is nestpool.Nesting.
+type Nesting struct {
+	Outer, Inner string
+	Count        int64
+}
+
+// Nested counts a request made at inner, under a connection that was taken at outer.
+func (m *Monitor) Nested(outer, inner string) {
+	if m.nestings == nil {
+		m.nestings = map[[2]string]int64{}
+	}
+	if sites := [2]string{outer, inner}; len(m.nestings) < maxSites || m.nestings[sites] > 0 {
+		m.nestings[sites]++
+	}
+}
+
+// Nestings returns the commonest first.
+func (m *Monitor) Nestings() (all []Nesting) {
+	for sites, count := range m.nestings {
+		all = append(all, Nesting{sites[0], sites[1], count})
+	}
+	slices.SortFunc(all, func(a, b Nesting) int {
+		return cmp.Or(cmp.Compare(b.Count, a.Count), cmp.Compare(a.Outer, b.Outer), cmp.Compare(a.Inner, b.Inner))
+	})
+	return all
+}

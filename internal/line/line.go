@@ -1,0 +1,183 @@
+// Package line knows who waits for a permit, and whose turn it is. It knows nothing
+// of permits themselves: its user says which are free, and when an owner's level changes.
+package line
+
+import (
+	"iter"
+
+	"github.com/nestpool/nestpool/internal/heap"
+	"github.com/nestpool/nestpool/internal/index"
+	"github.com/nestpool/nestpool/internal/list"
+)
+
+const (
+	// MaxDepth is the most levels that a line tells apart.
+	MaxDepth = 16
+
+	// MaxPassOvers bounds how often deeper requests go ahead of the head of a queue.
+	MaxPassOvers = 16
+)
+
+// A Line needs SetDepth before use, and must not be copied.
+type Line[R any] struct {
+	all     list.List[*Ticket[R]] // in order of arrival
+	arrived int64
+	depth   int
+	plain   party[R] // of the tickets that have no quota, and wait on no holder
+
+	queues  [MaxDepth + 1]queue[R] // by level; the last is for all that are too deep
+	watched index.Index[*watch[R]]
+	parties map[partyKey[R]]*party[R]
+
+	spareWatches list.Spares[watch[R]]
+	spareParties list.Spares[party[R]]
+}
+
+const tooDeep = MaxDepth
+
+// A Ticket is a request's place in a line. The request embeds it.
+type Ticket[R any] struct {
+	request R
+	arrival int64
+	party   *party[R]
+	inAll   list.Link[*Ticket[R]]
+	inParty list.Link[*Ticket[R]]
+	stakes  []stake[R]
+}
+
+// A queue serves its parties in the order in which their first members arrived.
+type queue[R any] struct {
+	parties    heap.Heap[*party[R]]
+	tickets    int
+	passedOver int
+}
+
+// Len returns the number of requests that wait.
+func (l *Line[R]) Len() int { return l.all.Len() }
+
+// WaitingAt returns the number that wait at a level, but for those that a Quota holds
+// back. At the line's depth, it is the number that are too deep.
+func (l *Line[R]) WaitingAt(level int) int { return l.queueAt(level).tickets }
+
+// All yields the requests in order of arrival. The body may have the current one leave.
+func (l *Line[R]) All() iter.Seq[R] {
+	return func(yield func(R) bool) {
+		for t := range l.all.All() {
+			if !yield(t.request) {
+				return
+			}
+		}
+	}
+}
+
+// IsWaiting reports whether t is in a line.
+func (t *Ticket[R]) IsWaiting() bool { return t.party != nil }
+
+// Level returns the level at which t waits now.
+func (t *Ticket[R]) Level() int { return t.party.level }
+
+// Join adds a request. Its level is the highest of the owners', which levelOf gives
+// now and Moved from then on. q may be nil.
+func (l *Line[R]) Join(t *Ticket[R], request R, q *Quota[R], owners []int64, levelOf func(int64) int) {
+	l.arrived++
+	t.request, t.arrival = request, l.arrived
+	l.all.PushBack(&t.inAll, t)
+	p := &l.plain
+	if q != nil {
+		p = &q.plain
+		p.quota = q
+	}
+	if len(owners) > 0 {
+		p = l.watch(t, p, owners, levelOf)
+	}
+	l.enter(t, p)
+}
+
+// Leave removes a request, whether its turn has come or not.
+func (l *Line[R]) Leave(t *Ticket[R]) {
+	t.inAll.Remove()
+	p := t.party
+	l.exit(t)
+	if p.quota != nil {
+		l.Unpark(p.quota)
+	}
+	if p.parent != nil {
+		l.prune(p)
+	}
+	if len(t.stakes) > 0 {
+		l.unwatch(t)
+	}
+}
+
+// SetDepth says that levels from depth up are too deep.
+func (l *Line[R]) SetDepth(depth int) {
+	if depth != l.depth {
+		l.depth = depth
+		for _, p := range l.parties {
+			l.place(p)
+		}
+	}
+}
+
+// First returns the request that has waited longest at a level, or the zero R.
+func (l *Line[R]) First(level int) (none R) {
+	if level == 0 {
+		l.parkFull()
+	}
+	if p := l.queueAt(level).parties.First(); p != nil {
+		return p.members.First().request
+	}
+	return none
+}
+
+// Next returns the request that gets a permit which is for levels from lowest up, or
+// the zero R. The request must leave.
+//
+// The deepest goes first, because it holds locks. Requests that are too deep may
+// take any permit, but have no more priority than first requests.
+func (l *Line[R]) Next(lowest int) (none R) {
+	var turn *queue[R]
+	for level := l.depth - 1; level >= max(lowest, 1); level-- {
+		turn = contest(turn, &l.queues[level])
+	}
+	last := &l.queues[tooDeep]
+	if lowest == 0 {
+		l.parkFull()
+		last = earlier(last, &l.queues[0])
+	}
+	if turn = contest(turn, last); turn == nil {
+		return none
+	}
+	turn.passedOver = 0
+	return turn.parties.First().members.First().request
+}
+
+// contest gives the turn to the deeper queue, unless the shallower one has lost too often.
+func contest[R any](deeper, shallower *queue[R]) *queue[R] {
+	switch {
+	case shallower.tickets == 0:
+		return deeper
+	case deeper == nil:
+		return shallower
+	case shallower.passedOver < MaxPassOvers:
+		shallower.passedOver++
+		return deeper
+	default:
+		deeper.passedOver++
+		return shallower
+	}
+}
+
+func earlier[R any](a, b *queue[R]) *queue[R] {
+	if a.tickets == 0 || b.tickets > 0 && b.parties.First().node.Key() < a.parties.First().node.Key() {
+		return b
+	}
+	return a
+}
+
+func (l *Line[R]) queueAt(level int) *queue[R] {
+	if level >= l.depth {
+		level = tooDeep
+	}
+	return &l.queues[level]
+}

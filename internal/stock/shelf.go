@@ -1,0 +1,238 @@
+package stock
+
+import (
+	"github.com/nestpool/nestpool/internal/heap"
+	"github.com/nestpool/nestpool/internal/list"
+)
+
+// A Want is what a request asks of its connection.
+type Want struct {
+	Tag   string
+	Clean bool
+	Owner int64 // gets the one that it had last, if that is as good; 0 for nobody
+}
+
+// searchLimit bounds the searches whose failure costs only a better match or a dial.
+const searchLimit = 32
+
+// Take lends an idle connection that needs no check, or returns nil.
+func (s *Stock) Take(key Key, w *Want) *Slot {
+	k := s.find(key)
+	if k == nil {
+		return nil
+	}
+	c := s.pick(k, w)
+	if c == nil || s.isStale(c) || s.now >= c.expiresAt {
+		return nil
+	}
+	s.unshelve(c)
+	s.lend(c)
+	return c
+}
+
+// TakeAsItIs lends the most recently used idle connection, or returns nil.
+func (s *Stock) TakeAsItIs(key Key) (c *Slot) {
+	if k := s.find(key); k != nil && k.idle > 0 {
+		c = newer(k.tagged.top(), newer(k.plain.top(), k.fresh.top()))
+		s.unshelve(c)
+		s.lend(c)
+	}
+	return c
+}
+
+func (s *Stock) lend(c *Slot) {
+	c.phase, c.remindAt, c.class.lentAt = lent, 0, s.now
+	s.move(c, InUse, Acquired)
+}
+
+// fits reports whether c needs no hook to be as w wants.
+func (c *Slot) fits(w *Want) bool { return c.tag == w.Tag && (!w.Clean || c.uses == 0) }
+
+func (s *Stock) isUsable(c *Slot, w *Want) bool {
+	return c.fits(w) || s.config.CanReset || (!w.Clean || c.uses == 0) && (c.tag == "" || s.config.CanRetag)
+}
+
+// pick returns the idle connection that suits best, or nil if none can. First comes
+// one that needs no hook, then the one that the owner had last, then the most recently used.
+func (s *Stock) pick(k *class, w *Want) *Slot {
+	if k.idle == 0 {
+		return nil
+	}
+	top := k.top
+	if top != nil && top.fits(w) && (k.idle == 1 || w.Owner == 0 || top.lastOwner == w.Owner) {
+		return top
+	}
+	if c := s.byOwner.Find(w.Owner, searchLimit, func(c *Slot) bool { return c.class == k && c.fits(w) }); c != nil {
+		return c
+	}
+	untagged := k.fresh.top()
+	if !w.Clean {
+		untagged = newer(untagged, k.plain.top())
+	}
+	if w.Tag == "" && untagged != nil {
+		return untagged
+	} else if same := k.byTag[w.Tag]; same != nil && !w.Clean {
+		return same.top()
+	}
+
+	if top != nil && w.Owner != 0 && top.lastOwner == w.Owner && s.isUsable(top, w) {
+		return top
+	}
+	if c := s.byOwner.Find(w.Owner, searchLimit, func(c *Slot) bool { return c.class == k && s.isUsable(c, w) }); c != nil {
+		return c
+	}
+	if s.config.CanReset || s.config.CanRetag && !w.Clean {
+		return newer(untagged, newer(k.plain.top(), k.tagged.top()))
+	}
+	return untagged
+}
+
+func (s *Stock) shelve(c *Slot) {
+	k := c.class
+	c.phase = shelved
+	k.idle++
+	switch {
+	case c.tag != "":
+		k.tagged.add(&c.place, c)
+		s.shelfForTag(k, c.tag).add(&c.tagPlace, c)
+	case c.uses == 0:
+		k.fresh.add(&c.place, c)
+	default:
+		k.plain.add(&c.place, c)
+	}
+	// The top one is not indexed until it is covered, and mostly it is taken first.
+	covered := c
+	if c.rank == s.lastRank {
+		covered, k.top = k.top, c
+	}
+	if covered != nil && covered.lastOwner != 0 {
+		s.byOwner.Add(&covered.ofOwner, covered, covered.lastOwner)
+	}
+	if !c.age.IsListed() {
+		s.ages(k).Set(&c.age, c, c.ageKey())
+	}
+	s.schedule(c)
+	if k.kept.Len() > 0 {
+		s.reviewKept(k)
+	}
+}
+
+func (s *Stock) shelfForTag(k *class, tag string) *shelf {
+	if k.byTag == nil {
+		k.byTag = map[string]*shelf{}
+	}
+	if k.byTag[tag] == nil {
+		k.byTag[tag] = s.spareShelves.Get()
+	}
+	return k.byTag[tag]
+}
+
+func (s *Stock) unshelve(c *Slot) {
+	k := c.class
+	c.phase = loose
+	k.idle--
+	c.place.remove()
+	c.aside.Remove()
+	if k.top == c {
+		k.top = nil
+	} else {
+		s.byOwner.Remove(&c.ofOwner)
+	}
+	if c.tag != "" {
+		same := c.tagPlace.shelf
+		if c.tagPlace.remove(); same.top() == nil {
+			delete(k.byTag, c.tag)
+			s.spareShelves.Put(same)
+		}
+	}
+}
+
+func (s *Stock) ages(k *class) *heap.Heap[*Slot] {
+	if k == &s.base {
+		return &s.byAge[0]
+	}
+	return &s.byAge[1]
+}
+
+// ageKey orders evictions: a class at its minimum is spared if another is not.
+func (c *Slot) ageKey() int64 {
+	if c.class.open <= c.class.min {
+		return c.rank + 1<<62
+	}
+	return c.rank
+}
+
+// oldestIdle returns the connection to evict, or nil.
+func (s *Stock) oldestIdle(withBase bool) *Slot {
+	c := oldestIn(&s.byAge[1])
+	if base := oldestIn(&s.byAge[0]); withBase && base != nil && (c == nil || base.age.Key() < c.age.Key()) {
+		return base
+	}
+	return c
+}
+
+func oldestIn(h *heap.Heap[*Slot]) *Slot {
+	for {
+		switch c := h.First(); {
+		case c == nil:
+			return nil
+		case c.phase != shelved:
+			h.Remove(&c.age)
+		case c.age.Key() != c.ageKey():
+			h.Set(&c.age, c, c.ageKey())
+		default:
+			return c
+		}
+	}
+}
+
+// grown follows each opening, after which a minimum may protect one connection less.
+func (s *Stock) grown(k *class) {
+	if k.min > 0 && k.open == k.min+1 {
+		for c := range k.slots.All() {
+			if c.age.IsListed() {
+				s.ages(k).Set(&c.age, c, c.ageKey())
+			}
+		}
+	}
+	s.reviewKept(k)
+}
+
+// A shelf gives the most recently used first. Only a connection that comes back
+// from a check, and so out of order, pays for a heap.
+type shelf struct {
+	inOrder list.List[*Slot]
+	late    heap.Heap[*Slot]
+}
+
+type place struct {
+	shelf *shelf
+	link  list.Link[*Slot]
+	node  heap.Node[*Slot]
+}
+
+func (h *shelf) add(p *place, c *Slot) {
+	p.shelf = h
+	if last := h.inOrder.Last(); last == nil || last.rank < c.rank {
+		h.inOrder.PushBack(&p.link, c)
+	} else {
+		h.late.Set(&p.node, c, -c.rank)
+	}
+}
+
+func (p *place) remove() {
+	if p.link.IsListed() {
+		p.link.Remove()
+	} else {
+		p.shelf.late.Remove(&p.node)
+	}
+}
+
+func (h *shelf) top() *Slot { return newer(h.inOrder.Last(), h.late.First()) }
+
+func newer(a, b *Slot) *Slot {
+	if a == nil || b != nil && b.rank > a.rank {
+		return b
+	}
+	return a
+}

@@ -1,0 +1,233 @@
+package stock
+
+import (
+	"time"
+
+	"github.com/nestpool/nestpool/internal/heap"
+	"github.com/nestpool/nestpool/internal/index"
+	"github.com/nestpool/nestpool/internal/list"
+)
+
+// A State is where a connection is in its life.
+type State uint8
+
+// A connection that is being opened or closed is Absent.
+const (
+	Absent State = iota
+	Idle
+	InUse
+)
+
+// A Reason says why a connection changed state. The zero value is none.
+type Reason uint8
+
+// The pool's reasons.
+const (
+	Acquired Reason = iota + 1
+	Released
+	Spare
+	Discarded
+	CheckFailed
+	Aged
+	Unused
+	Evicted
+	Fatal
+	Purged
+	WornOut
+	Reclaimed
+	Hijacked
+	Surplus
+	Shrunk
+	PoolClosed
+	Reasons // one above the last
+)
+
+// A phase says who has a slot's connection.
+type phase uint8
+
+const (
+	loose phase = iota // only within a call
+	shelved
+	lent
+	dialing
+	checking
+	abandoned // its dial or check was cancelled, but has not ended
+	closing
+)
+
+// A Slot is a place under the cap, from the start of a dial to the end of a close.
+type Slot struct {
+	Item any // the user's
+
+	class   *class
+	state   State
+	phase   phase
+	doom    Reason // why it must not be lent again
+	suspect bool   // it must pass a ping first
+
+	uses      int   // loans that have ended
+	lastOwner int64 // of the last of them
+	rank      int64 // rises with each return
+	tag       string
+
+	expiresAt, idleSince, checkedAt, remindAt time.Duration
+
+	deadline, age heap.Node[*Slot]
+	place         place
+	ofOwner       index.Entry[*Slot]
+	aside         list.Link[*Slot] // in a kept list if idle, else in lost or overdue
+	tagPlace      place
+
+	id             int64
+	jitter         float64
+	born, dialTime time.Duration
+	inStock        list.Link[*Slot]
+	inClass        list.Link[*Slot]
+	job
+}
+
+// ID counts the stock's dials from 1.
+func (c *Slot) ID() int64 { return c.id }
+
+// Class returns what c was opened for.
+func (c *Slot) Class() Key { return c.class.key }
+
+// Tag names the state that c's holders have left.
+func (c *Slot) Tag() string { return c.tag }
+
+// SetTag is for c's holder.
+func (c *Slot) SetTag(tag string) { c.tag = tag }
+
+// Uses counts the loans that have ended.
+func (c *Slot) Uses() int { return c.uses }
+
+// LastOwner returns the owner of the last of them, or 0.
+func (c *Slot) LastOwner() int64 { return c.lastOwner }
+
+// Born returns when c was opened, or until then, when its dial began.
+func (c *Slot) Born() time.Duration { return c.born }
+
+// DialTime returns how long c took to open.
+func (c *Slot) DialTime() time.Duration { return c.dialTime }
+
+// IsLent reports whether c has a holder.
+func (c *Slot) IsLent() bool { return c.phase == lent }
+
+// IsIdle reports whether c is there to be taken.
+func (c *Slot) IsIdle() bool { return c.phase == shelved }
+
+// IsSuspect reports whether c must pass a ping before its next loan.
+func (c *Slot) IsSuspect() bool { return c.suspect }
+
+// Doom has a lent connection closed when it comes back. It is false if that was so already.
+func (c *Slot) Doom(why Reason) bool {
+	if c.doom != 0 {
+		return false
+	}
+	c.doom = why
+	return true
+}
+
+// Return ends owner's loan of c. Any reason but Released destroys it.
+func (s *Stock) Return(c *Slot, owner int64, why Reason) {
+	c.uses++
+	c.lastOwner, c.idleSince, c.checkedAt, c.phase = owner, s.now, s.now, loose
+	switch {
+	case why != Released:
+		s.destroy(c, why)
+	case c.doom != 0:
+		s.destroy(c, c.doom)
+	case s.now >= c.expiresAt:
+		s.destroy(c, Aged)
+	case c.uses == s.config.MaxUses:
+		s.destroy(c, WornOut)
+	case s.isOverCap():
+		s.destroy(c, Shrunk)
+	case s.config.HasAfterRelease:
+		s.check(c, nil, AfterRelease)
+	default:
+		s.rerank(c)
+		s.offer(c)
+	}
+}
+
+// PutBack ends a loan of c that nobody has used, and so leaves no trace.
+func (s *Stock) PutBack(c *Slot) {
+	c.phase = loose
+	s.offer(c)
+}
+
+// Hijack frees the slot of a lent connection, which its holder keeps.
+func (s *Stock) Hijack(c *Slot) {
+	c.phase = loose
+	s.move(c, Absent, Hijacked)
+	s.vacate(c)
+}
+
+// Reclaim takes c from its holder. It is aborted if that can be done, and else closed.
+func (s *Stock) Reclaim(c *Slot) {
+	if !s.config.HasAbort {
+		s.destroy(c, Reclaimed)
+		return
+	}
+	s.move(c, Absent, Reclaimed)
+	s.leave(c, Abort)
+}
+
+// Retire sees to it that no connection of the chosen classes is lent again.
+func (s *Stock) Retire(why Reason, chosen func(class string) bool) {
+	var busy []*Slot
+	for c := range s.slots.All() {
+		switch {
+		case !chosen(c.class.key.Name):
+		case c.phase == shelved:
+			s.destroy(c, why)
+		case c.phase == lent:
+			c.Doom(why)
+		case c.phase == dialing || c.phase == checking:
+			busy = append(busy, c)
+		}
+	}
+	for _, c := range busy { // last, since their orders go on to look at the idle ones
+		s.Abandon(c, why)
+	}
+}
+
+// Suspect has each open connection of a class pinged before its next loan.
+func (s *Stock) Suspect(class string) {
+	for c := range s.slots.All() {
+		c.suspect = c.suspect || c.class.key.Name == class && c.state != Absent
+	}
+}
+
+func (s *Stock) rerank(c *Slot) {
+	s.lastRank++
+	c.rank = s.lastRank
+}
+
+func (s *Stock) isStale(c *Slot) bool { return c.suspect || s.now-c.checkedAt > s.config.StaleTimeout }
+
+// move makes every change of state.
+func (s *Stock) move(c *Slot, to State, why Reason) {
+	from := c.state
+	c.state = to
+	s.inState[from]--
+	s.inState[to]++
+	if from == Absent || to == Absent || s.config.TellsMoves {
+		s.recordMove(c, from, why)
+	}
+}
+
+func (s *Stock) recordMove(c *Slot, from State, why Reason) {
+	if k := c.class; from == Absent {
+		k.open++
+		s.figures.PeakOpen = max(s.figures.PeakOpen, s.open())
+		s.grown(k)
+	} else if c.state == Absent {
+		k.open--
+		s.figures.Closes[why]++
+	}
+	if s.config.TellsMoves {
+		s.tell(Event{Kind: Moved, Slot: c, From: from, To: c.state, Reason: why})
+	}
+}
