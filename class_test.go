@@ -289,3 +289,45 @@ func TestAnOwnerGetsItsLastConnectionBackAndCanTell(t *testing.T) {
 		mine.Release()
 	}
 }
+
+// Each connection goes from AfterRelease to the next in line, so none is ever idle.
+func TestAPermitLeadsToAConnectionThoughNoneIsEverIdle(t *testing.T) {
+	busy := nestpool.WithTag(context.Background(), "de")
+	for name, odd := range map[string]context.Context{
+		"another class":             nestpool.WithClass(busy, "quiet"),
+		"clean, with no Reset":      nestpool.WithClean(busy),
+		"another tag, with no hook": nestpool.WithTag(busy, "fr"),
+		"no tag, with no hook":      nestpool.WithTag(busy, ""),
+	} {
+		t.Run(name, func(t *testing.T) {
+			synctest.Test(t, func(t *testing.T) {
+				var s fakeServer
+				d := s.driver()
+				d.AfterRelease = func(ctx context.Context, c *fakeConn) error {
+					return take(ctx, 3*time.Millisecond+time.Duration(c.id)*37*time.Microsecond)
+				}
+				p := newPool(t, d, nestpool.Options{Primary: 4, Reserved: []int{}, AcquireTimeout: time.Second})
+				tagged(t, p, "de", "de", "de", "de")
+				load, stop := context.WithCancel(busy)
+				var loaded sync.WaitGroup
+				defer loaded.Wait()
+				defer stop()
+				for range 12 {
+					loaded.Go(func() {
+						for load.Err() == nil {
+							c, _ := p.Acquire(load)
+							c.SetTag("de")
+							time.Sleep(10 * time.Microsecond)
+							c.Release()
+						}
+					})
+				}
+				pass(30 * time.Millisecond)
+				start := time.Now()
+				assert.NoError(t, nest(odd, p, 1))
+				assert.Less(t, time.Since(start), 200*time.Millisecond)
+				assert.LessOrEqual(t, s.counts().peak, 4)
+			})
+		})
+	}
+}

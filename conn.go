@@ -1,5 +1,16 @@
 package nestpool
 
+import (
+	"context"
+	"errors"
+	"sync/atomic"
+	"time"
+
+	"github.com/nestpool/nestpool/internal/clock"
+	"github.com/nestpool/nestpool/internal/list"
+	"github.com/nestpool/nestpool/internal/stock"
+)
+
 // A Conn is a small value, good for one loan. Copies stand for the same loan,
 // and any goroutine may end it. Once it has ended, Release and Discard do
 // nothing, even if someone else now has the connection. The zero Conn is a loan
@@ -17,17 +28,17 @@ func (c Conn[T]) Value() (value T) {
 
 // Release gives the connection back for others to use. It never waits on the
 // network. A unit of work keeps its connection until the unit has ended too.
-func (c Conn[T]) Release() { c.loan.end(ReasonReleased) }
+func (c Conn[T]) Release() { c.loan.end(stock.Released) }
 
 // Discard gives the connection back to be closed. It does not wait for that.
-func (c Conn[T]) Discard() { c.loan.end(ReasonDiscarded) }
+func (c Conn[T]) Discard() { c.loan.end(stock.Discarded) }
 
 // Tag returns the connection's tag, or "" if it has none or the loan has ended.
 func (c Conn[T]) Tag() string { return c.loan.tag() }
 
 // SetTag records that the holder has put the connection in the state that tag
 // names; see [WithTag]. It does nothing once the loan has ended.
-func (c Conn[T]) SetTag(tag string) { c.loan.locked(func() { c.loan.conn.tag = tag }) }
+func (c Conn[T]) SetTag(tag string) { c.loan.locked(func() { c.loan.conn.SetTag(tag) }) }
 
 // Resumed reports whether this owner was also the connection's last holder, with
 // no reset since, so that what it left there is still usable. An owner gets that
@@ -60,3 +71,196 @@ func (c Conn[T]) StartWork() error { return c.loan.startWork() }
 
 // EndWork ends what StartWork began.
 func (c Conn[T]) EndWork() { c.loan.endWork() }
+
+// A conn is a slot of the stock's, with its connection and its present loan. The
+// pool's lock guards all but the atomic fields.
+type conn struct {
+	lease atomic.Uint64 // see loan
+	pool  *core
+	value box
+
+	seat    seat
+	ofOwner list.Link[any]
+	lentAt  time.Duration
+	site    string
+
+	resumed     bool // the loan before this one had the same owner
+	isNew       bool // it was lent as it was opened
+	hadTag      bool // that the requester wants
+	isObserved  bool // OnRelease is to be told
+	isLeakKnown bool
+
+	stock.Slot
+	workedAt   atomic.Int64 // the clock's reading when work last ended, if ThinkTimeout is on
+	task       task
+	visit      func(context.Context, box) error
+	closeAfter int // once reclaimed: how many of Abort and the holder are still using it
+}
+
+func connOf(slot *stock.Slot) *conn { return slot.Item.(*conn) }
+
+// A loan is one holder's claim on a connection. It is live while its number is
+// the one in conn.lease, whose low bits count the work in progress. Having both
+// in one word lets work start without the pool's lock.
+type loan struct {
+	conn   *conn
+	number uint64
+	share  *share // set if this is one of several handles on the loan
+}
+
+const (
+	workMask  = 1<<23 - 1
+	reclaimed = workMask + 1 // set in place of a new number
+	nextLoan  = reclaimed << 1
+)
+
+func (l loan) isHeld() bool { return l.conn != nil && (l.share == nil || !l.share.ended.Load()) }
+
+func (l loan) isLive() bool { return l.isHeld() && l.conn.lease.Load()&^workMask == l.number }
+
+func (l loan) wasReclaimed() bool { return l.isHeld() && l.conn.lease.Load() == l.number|reclaimed }
+
+// accept hands a loan to its requester, which is when it counts.
+func (l loan) accept(asked *claim) {
+	p := l.conn.pool
+	p.ledger.accepted(l.conn, asked.scope.tag)
+	if p.options.watchesHolders {
+		l.endWork()
+	}
+}
+
+// endLoan returns the permit that c's holder had.
+func (c *conn) endLoan() seat {
+	c.lease.Store(c.lease.Load()&^workMask + nextLoan)
+	return c.unseat()
+}
+
+func (c *conn) unseat() (s seat) {
+	c.ofOwner.Remove()
+	s, c.seat = c.seat, s
+	return s
+}
+
+func (l loan) end(why stock.Reason) {
+	if l.share != nil {
+		l.share.end(why)
+	} else if l.conn != nil {
+		l.conn.pool.release(l, why)
+	}
+}
+
+func (l loan) hijack() (ok bool) {
+	if l.conn == nil || l.share != nil {
+		return false
+	}
+	c, p := l.conn, l.conn.pool
+	p.change(func() {
+		if ok = l.isLive(); ok {
+			p.countReleaseLocked(c)
+			p.giveBackLocked(c.endLoan())
+			p.stock.Hijack(&c.Slot)
+		}
+	})
+	return ok
+}
+
+func (l loan) startWork() error {
+	err := l.pin()
+	if err == nil && !l.conn.pool.ledger.seesWork.Load() {
+		l.conn.pool.ledger.seesWork.Store(true)
+	}
+	return err
+}
+
+// pin keeps the loan from being reclaimed until endWork.
+func (l loan) pin() error {
+	for l.isHeld() {
+		lease := l.conn.lease.Load()
+		if lease&^workMask != l.number {
+			break
+		}
+		if lease&workMask == workMask || l.conn.lease.CompareAndSwap(lease, lease+1) {
+			return nil
+		}
+	}
+	if l.wasReclaimed() {
+		return ErrReclaimed
+	}
+	return ErrReleased
+}
+
+func (l loan) endWork() {
+	if l.isLive() && l.conn.pool.options.ThinkTimeout != forever {
+		l.conn.workedAt.Store(int64(clock.Read()))
+	}
+	for l.conn != nil {
+		lease := l.conn.lease.Load()
+		if lease&^workMask != l.number || lease&workMask == 0 || l.conn.lease.CompareAndSwap(lease, lease-1) {
+			return
+		}
+	}
+}
+
+// use runs fn as one piece of work, and ends the loan.
+func (l loan) use(fn func() error) error {
+	why := stock.Discarded // unless fn returns
+	defer func() { l.end(why) }()
+	if err := l.startWork(); err != nil {
+		return err
+	}
+	err := fn()
+	l.endWork()
+	why = stock.Released
+	return err
+}
+
+// locked runs f under the pool's lock, unless the loan has ended.
+func (l loan) locked(f func()) {
+	if l.conn == nil {
+		return
+	}
+	l.conn.pool.mu.Lock()
+	defer l.conn.pool.mu.Unlock()
+	if l.isLive() {
+		f()
+	}
+}
+
+func (l loan) tag() (tag string) {
+	l.locked(func() { tag = l.conn.Tag() })
+	return tag
+}
+
+// report dooms the connection if err is fatal, and says whether it was.
+func (l loan) report(err error, mayPurge bool) (fatal bool) {
+	if err == nil || !l.isLive() {
+		return false
+	}
+	c, p := l.conn, l.conn.pool
+	var ours *Error // a nested request failed, which says nothing of this connection
+	if p.driver.IsFatal == nil || errors.As(err, &ours) || !p.driver.IsFatal(err) {
+		return false
+	}
+	mayPurge = mayPurge && !errors.Is(err, context.Canceled) && !errors.Is(err, context.DeadlineExceeded)
+	p.change(func() {
+		// If a purge has doomed it already, or made it suspect, this is the same outage.
+		if !l.isLive() || !c.Doom(stock.Fatal) || !mayPurge || c.IsSuspect() || p.options.Purge == PurgeFailingOnly {
+			return
+		}
+		p.ledger.Purges++
+		if class := c.Class().Name; p.options.Purge == PurgeCheckAll {
+			p.stock.Suspect(class)
+		} else {
+			p.stock.Retire(stock.Purged, func(other string) bool { return other == class })
+		}
+	})
+	return true
+}
+
+// reportFrom reports the error of a Do callback that was given ctx, unless it
+// only passes on what a nested Do has reported for another connection.
+func (l loan) reportFrom(ctx *scopedContext, err error) {
+	if err != nil && !errors.Is(err, ctx.token.Fatal()) && l.report(err, ctx.Err() == nil) {
+		ctx.token.NoteFatal(err)
+	}
+}

@@ -3,6 +3,7 @@ package nestpool_test
 import (
 	"context"
 	"errors"
+	"math"
 	"sync/atomic"
 	"testing"
 	"testing/synctest"
@@ -377,5 +378,39 @@ func TestOneCallersBadLoginFailsNobodyElseInAPatientPool(t *testing.T) {
 		assert.NoError(t, nest(t.Context(), p, 1))
 		c, _ := last.result()
 		c.Release()
+	})
+}
+
+func TestARetryAfterBeforeLendGetsNoOlderDialError(t *testing.T) {
+	for _, since := range []time.Duration{time.Millisecond, 5 * time.Second} {
+		synctest.Test(t, func(t *testing.T) {
+			s, down := outage(refuse)
+			d := s.driver()
+			d.BeforeLend = func(_ context.Context, c *fakeConn) error { return map[bool]error{true: errBroken}[c.lent.Load()] }
+			p := newPool(t, d, nestpool.Options{})
+			down.Store(false)
+			survivor := mustAcquire(t.Context(), t, p)
+			down.Store(true)
+			for range 5 {
+				assert.ErrorIs(t, nest(t.Context(), p, 1), errRefused)
+			}
+			down.Store(false)
+			survivor.Value().lent.Store(true)
+			survivor.Release()
+			pass(since)
+			assert.NoError(t, nest(t.Context(), p, 1), "%v after the outage", since)
+		})
+	}
+}
+
+func TestWarmingWithoutLimitFillsTheCap(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		p := plainPool(t, nestpool.Options{Primary: 3})
+		for range 3 {
+			require.NoError(t, p.Warm(t.Context(), math.MaxInt))
+			assert.Equal(t, 5, p.Stats().Idle)
+			p.Purge()
+			synctest.Wait()
+		}
 	})
 }

@@ -1,10 +1,14 @@
 package nestpool
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"strings"
 	"time"
+
+	"github.com/nestpool/nestpool/internal/diagnose"
+	"github.com/nestpool/nestpool/internal/stock"
 )
 
 // Errors to match with [errors.Is].
@@ -41,7 +45,10 @@ var (
 	ErrReleased = errors.New("nestpool: connection was already released")
 )
 
-var errAcquireInHook = errors.New("nestpool: a Driver hook cannot acquire from its own pool, which may be waiting for that hook")
+var (
+	errAcquireInHook = errors.New("nestpool: a Driver hook cannot acquire from its own pool, which may be waiting for that hook")
+	errLongName      = fmt.Errorf("nestpool: a class or a tag may have at most %d bytes", maxName)
+)
 
 // An Error says why a request or a Close failed, and what the pool looked like
 // then. Match its kind and its cause with [errors.Is]. Call sites are there only
@@ -55,7 +62,7 @@ type Error struct {
 	Partitions    []PartitionStats
 	Waiting       int      // requests that were waiting
 	Holders       []Holder // a few of the longest, one for each call site
-	Nested        []Holder // if it was too deep, what its owner and the owner's ancestors held
+	Nested        []Holder // if it was too deep, what its owner and the owner's ancestors held; at most 32
 	LastDialError error    // the class's, unless a dial has succeeded since
 
 	summary string
@@ -67,7 +74,7 @@ func (e *Error) Error() string {
 	var b strings.Builder
 	b.WriteString("nestpool: ")
 	if e.Pool != "" {
-		fmt.Fprintf(&b, "pool %q: ", e.Pool)
+		fmt.Fprintf(&b, "pool %q: ", diagnose.Clip(e.Pool))
 	}
 	b.WriteString(e.summary)
 	for _, cause := range e.causes {
@@ -78,13 +85,15 @@ func (e *Error) Error() string {
 	if len(e.Partitions) == 0 {
 		return b.String()
 	}
-	b.WriteString(atSite("\n  asked", e.Site))
-	fmt.Fprintf(&b, "\n  permits out: %s; %d waiting", describePartitions(e.Partitions), e.Waiting)
-	for _, h := range longest(e.Nested) {
-		b.WriteString("\n  its owner holds: " + describeHolder(h))
+	parts := convert(e.Partitions, func(p PartitionStats) diagnose.Partition { return diagnose.Partition(p) })
+	nested := convert(e.Nested, func(h Holder) diagnose.Holder { return diagnose.Holder(h) })
+	b.WriteString(diagnose.AtSite("\n  asked", e.Site))
+	fmt.Fprintf(&b, "\n  permits out: %s; %d waiting", diagnose.Permits(parts), e.Waiting)
+	for _, h := range diagnose.Longest(nested) {
+		b.WriteString("\n  its owner holds: " + h.String())
 	}
 	for _, h := range e.Holders {
-		b.WriteString("\n  holder: " + describeHolder(h))
+		b.WriteString("\n  holder: " + diagnose.Holder(h).String())
 	}
 	if len(e.Holders) > 0 && e.Holders[0].Site == "" {
 		b.WriteString("\n  set Options.TrackCallers to see each holder's file and line")
@@ -103,33 +112,75 @@ func (e *Error) Unwrap() []error {
 	return e.causes
 }
 
-func describePartitions(parts []PartitionStats) string {
-	text := fmt.Sprintf("primary %d/%d", parts[0].InUse, parts[0].Size)
-	for k, part := range parts[1:] {
-		text += fmt.Sprintf(", reserved[%d] %d/%d", k, part.InUse, part.Size)
-	}
-	return text
+func (p *core) errorLocked(summary string, causes ...error) *Error {
+	return &Error{Pool: p.options.Name, Partitions: p.gate.stats(), Waiting: p.waitingLocked(), summary: summary, causes: causes}
 }
 
-func describeHolder(h Holder) string {
-	text := fmt.Sprintf("connection %d at level %d for %v", h.Conn, h.Level, h.Held.Round(time.Millisecond))
-	if h.Working {
-		text += ", at work"
-	}
-	return text + atSite(", taken", h.Site)
+func (p *core) tooDeepErrorLocked(c *claim, level int) *Error {
+	p.ledger.TooDeep++
+	e := p.errorLocked("nested too deep: "+diagnose.DepthAdvice(level, p.gate.count-1), ErrTooDeep)
+	e.Class, e.Level, e.Site, e.Nested = c.scope.class, level, c.site, p.nestedInLocked(c)
+	return e
 }
 
-func describeHolders(holders []Holder) string {
-	var texts []string
-	for _, h := range holders {
-		texts = append(texts, describeHolder(h))
+// noteDepthLocked counts a request that is too deep, once, and has it warn.
+func (p *core) noteDepthLocked(r *request, level int) {
+	if p.gate.isTooDeep(level) && r.tooDeepAt == 0 && !r.seemsDeep {
+		p.ledger.TooDeep++
+		r.tooDeepAt = int32(level)
 	}
-	return strings.Join(texts, "; ")
 }
 
-func atSite(verb, site string) string {
-	if site == "" {
-		return ""
+// timeoutErrorLocked counts and describes a timeout. The causes are those of
+// the request's context, if it was its deadline that passed.
+func (p *core) timeoutErrorLocked(r *request, causes []error) *Error {
+	p.ledger.Timeouts++
+	level, waited := r.currentLevel(), p.clock.Now()-r.since
+	e := p.errorLocked(fmt.Sprintf("timed out after %v waiting for a connection at level %d", waited.Round(time.Millisecond), level), causes...)
+	e.Class, e.Level, e.Waited, e.Site, e.Holders = r.scope.class, level, waited, r.site, p.longestHoldersLocked()
+	e.LastDialError = p.stock.LastDialError(p.gate.classOf(e.Class, level)).Err
+	e.causes = append(e.causes, ErrTimeout)
+	if p.gate.isTooDeep(level) {
+		p.noteDepthLocked(r, level)
+		e.Nested = p.nestedInLocked(&r.claim)
+		e.summary += ", nested too deep (" + diagnose.DepthAdvice(level, p.gate.count-1) + ")"
+		e.causes = append(e.causes, ErrTooDeep)
 	}
-	return verb + " at " + site
+	if !r.ticket.IsWaiting() {
+		e.summary += " (it had a permit, and waited for a dial or a check)"
+	} else if level == 0 {
+		e.summary += diagnose.PrimaryHint(p.gate.describe())
+	}
+	return e
+}
+
+// leftErrorLocked counts and describes a request whose context has ended.
+func (p *core) leftErrorLocked(r *request, causes []error) error {
+	if causes[0] == context.DeadlineExceeded { //nolint:errorlint // errors.Is would run the caller's code
+		return p.timeoutErrorLocked(r, causes)
+	}
+	p.ledger.cancels.Add(1)
+	return causes[0]
+}
+
+// noConnectionError is for an order that the stock has failed.
+func (p *core) noConnectionError(r *request, dialErr error) error {
+	if dialErr == nil {
+		return ErrNoneFree
+	}
+	return &Error{Pool: p.options.Name, Class: r.scope.class, LastDialError: dialErr, summary: "cannot connect", causes: []error{dialErr}}
+}
+
+// causeErrorLocked is for failures that the pool's state does not explain.
+func (p *core) causeErrorLocked(class stock.Key, summary string, cause error) *Error {
+	last := p.stock.LastDialError(class).Err
+	return &Error{Pool: p.options.Name, Class: class.Name, LastDialError: last, summary: summary, causes: []error{cause}}
+}
+
+func causesOf(ctx context.Context) []error {
+	err := ctx.Err()
+	if cause := context.Cause(ctx); !errors.Is(err, cause) {
+		return []error{err, cause}
+	}
+	return []error{err}
 }

@@ -1,45 +1,114 @@
 package nestpool
 
-import "time"
+import (
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/nestpool/nestpool/internal/line"
+	"github.com/nestpool/nestpool/internal/owner"
+)
 
 // This file is all that the tests in nestpool_test see of the inside.
 
 const (
 	Forever      = forever
-	MaxPassOvers = maxPassOvers
+	MaxPassOvers = line.MaxPassOvers
 )
 
-// CheckInvariants recounts the pool's books.
-func CheckInvariants[T any](p *Pool[T]) error { return p.engine.checkInvariants() }
+func peek[T, V any](p *Pool[T], read func(*core) V) V {
+	p.core.mu.Lock()
+	defer p.core.mu.Unlock()
+	return read(p.core)
+}
 
 // WakeAt returns the age of the pool at which its timer fires next, or Forever.
 func WakeAt[T any](p *Pool[T]) time.Duration {
-	p.engine.mu.Lock()
-	defer p.engine.mu.Unlock()
-	return p.engine.clock.wakeAt
+	return peek(p, func(p *core) time.Duration { return p.clock.WakeAt() })
 }
 
 // ClassCount counts the classes that the pool remembers, other than the default one.
 func ClassCount[T any](p *Pool[T]) int {
-	p.engine.mu.Lock()
-	defer p.engine.mu.Unlock()
-	return len(p.engine.classes)
+	return peek(p, func(p *core) int { return p.stock.Classes() })
 }
 
-// KnownOwners counts the goroutines that the pool remembers.
+// KnownOwners counts the owners that the pool remembers.
 func KnownOwners[T any](p *Pool[T]) int {
-	p.engine.mu.Lock()
-	defer p.engine.mu.Unlock()
-	return len(p.engine.gate.owners.goroutines())
+	return peek(p, func(p *core) int { return p.gate.owners.Len() + p.gate.line.Watched() })
 }
 
-// Parties counts the groups of waiters that move as one.
+// Parties counts the groups of waiters that move as one, that of first requests among them.
 func Parties[T any](p *Pool[T]) int {
-	p.engine.mu.Lock()
-	defer p.engine.mu.Unlock()
-	parties := map[*party]bool{}
-	for r := range p.engine.queued.all() {
-		parties[r.party] = true
+	return peek(p, func(p *core) int { return 1 + p.gate.line.Parties() })
+}
+
+// CheckInvariants recounts what the parts must agree on. Their own tests recount their insides.
+func CheckInvariants[T any](p *Pool[T]) error {
+	return peek(p, func(p *core) error {
+		var errs []error
+		expect := func(ok bool, format string, args ...any) {
+			if !ok {
+				errs = append(errs, fmt.Errorf(format, args...))
+			}
+		}
+		p.checkPermits(expect)
+		p.checkWaiters(expect)
+		return errors.Join(errs...)
+	})
+}
+
+type expectation func(ok bool, format string, args ...any)
+
+func (p *core) seats() (seats []seat) {
+	for slot := range p.stock.Slots() {
+		if slot.IsLent() {
+			seats = append(seats, connOf(slot).seat)
+		}
 	}
-	return len(parties)
+	for r := range p.ordered.All() {
+		seats = append(seats, r.seat)
+	}
+	return seats
+}
+
+func (p *core) checkPermits(expect expectation) {
+	g := &p.gate
+	var out [len(g.partitions)]int
+	held, used := map[*owner.Owner]int{}, map[*quota]int{}
+	for _, s := range p.seats() {
+		if used[s.quota]++; s.owner == nil {
+			out[s.Partition]++
+		} else {
+			held[s.owner]++
+		}
+	}
+	for class, q := range g.quotas {
+		expect(q.Out == used[q] && !q.IsIdle(), "class %q miscounts its permits", class)
+	}
+	for o, seats := range held {
+		below := int32(-1)
+		for permit := range o.Stack() {
+			out[permit.Partition]++
+			expect(permit.Partition <= permit.Level, "level %d holds partition %d", permit.Level, permit.Partition)
+			expect(below < permit.Level, "levels do not rise: %d lies on %d", permit.Level, below)
+			seats, below = seats-1, permit.Level
+		}
+		expect(seats == 0, "an owner has %d more seats than permits", seats)
+	}
+	for k, part := range &g.partitions {
+		expect(part.out == out[k], "partition %d counts %d out, but %d are held", k, part.out, out[k])
+	}
+	expect(g.owners.Len() == len(held), "%d owners are kept for %d that hold", g.owners.Len(), len(held))
+	expect(len(p.seats()) <= g.capacity, "%d permits exceed the cap of %d", len(p.seats()), g.capacity)
+}
+
+func (p *core) checkWaiters(expect expectation) {
+	g := &p.gate
+	for r := range g.line.All() {
+		level := g.owners.Level(&r.lineage)
+		_, free := g.offer(level, r.seat.quota)
+		expect(!free && !g.refuses(level), "a request at level %d waits needlessly", level)
+		expect(r.ticket.Level() == level, "a request at level %d waits at %d", level, r.ticket.Level())
+	}
+	expect(g.line.Len() > 0 || g.line.Watched()+g.line.Parties() == 0, "the line keeps owners for nobody")
 }

@@ -2,6 +2,12 @@ package nestpool_test
 
 import (
 	"context"
+	"errors"
+	"log/slog"
+	"maps"
+	"runtime"
+	"sync"
+	"sync/atomic"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -242,5 +248,234 @@ func TestEveryReleaseEventFollowsAnAcquireEvent(t *testing.T) {
 				assert.Zero(t, out)
 			})
 		})
+	}
+}
+
+// callerPatience is the longest that a caller waits for an observer.
+const callerPatience = 50 * time.Millisecond
+
+// observers install f as each of the callbacks that run on goroutines of their own.
+var observers = map[string]func(o *nestpool.Options, f func()){
+	"Logger":       func(o *nestpool.Options, f func()) { o.Logger = slog.New(unlockedHandler{f}) },
+	"OnTransition": func(o *nestpool.Options, f func()) { o.OnTransition = func(nestpool.Transition) { f() } },
+	"OnRelease":    func(o *nestpool.Options, f func()) { o.OnRelease = func(nestpool.ReleaseEvent) { f() } },
+}
+
+// An unlockedHandler has no mutex, unlike slog's own, since waiting for one stops a bubble's clock.
+type unlockedHandler struct{ handle func() }
+
+func (unlockedHandler) Enabled(context.Context, slog.Level) bool    { return true }
+func (h unlockedHandler) Handle(context.Context, slog.Record) error { h.handle(); return nil }
+func (h unlockedHandler) WithAttrs([]slog.Attr) slog.Handler        { return h }
+func (h unlockedHandler) WithGroup(string) slog.Handler             { return h }
+
+// survive runs f as a server runs a handler, and reports whether it returned.
+func survive(f func()) (returned bool) {
+	done := make(chan struct{})
+	go func() {
+		defer close(done)
+		defer func() { _ = recover() }()
+		f()
+		returned = true
+	}()
+	<-done
+	return returned
+}
+
+// An observedPool has two connections, and an owner that holds one of them. That
+// owner's next request is too deep, so one cycle of it reaches every observer.
+type observedPool struct {
+	*fakePool
+	server fakeServer
+	owner  context.Context
+	held   nestpool.Conn[*fakeConn]
+	calls  atomic.Int64 // left to misbehave in
+}
+
+func newObservedPool(t *testing.T, install func(*nestpool.Options, func()), calls int64, misbehave func(*fakePool)) *observedPool {
+	t.Helper()
+	p, o := &observedPool{owner: nestpool.WithOwner(t.Context())}, nestpool.Options{Primary: 2, Reserved: []int{}}
+	install(&o, func() {
+		if p.calls.Add(-1) >= 0 {
+			misbehave(p.fakePool)
+		}
+	})
+	p.fakePool = newPool(t, p.server.driver(), o)
+	require.NoError(t, p.Warm(t.Context(), 2))
+	p.held = mustAcquire(p.owner, t, p.fakePool)
+	synctest.Wait()
+	p.calls.Store(calls)
+	t.Cleanup(func() { p.calls.Store(0); p.held.Release() })
+	return p
+}
+
+func TestAnObserverThatMisbehavesHarmsNothing(t *testing.T) {
+	for observer, install := range observers {
+		for name, tc := range map[string]struct {
+			calls     int64
+			misbehave func(*testing.T, *fakePool)
+		}{
+			"blocks": {100, func(t *testing.T, _ *fakePool) { _ = take(t.Context(), time.Hour) }},
+			"panics": {100, func(*testing.T, *fakePool) { panic("boom") }},
+			"exits":  {100, func(*testing.T, *fakePool) { runtime.Goexit() }},
+			"uses the pool": {1, func(t *testing.T, p *fakePool) {
+				assert.NoError(t, nest(nestpool.WithOwner(t.Context()), p, 2))
+			}},
+			"closes the pool": {1, func(t *testing.T, p *fakePool) {
+				ctx, cancel := context.WithTimeout(context.Background(), 5*time.Minute)
+				defer cancel()
+				assert.NoError(t, p.Close(ctx))
+			}},
+		} {
+			t.Run(observer+" "+name, func(t *testing.T) {
+				synctest.Test(t, func(t *testing.T) {
+					p := newObservedPool(t, install, tc.calls, func(p *fakePool) { tc.misbehave(t, p) })
+					assert.True(t, survive(func() {
+						start := time.Now()
+						c, err := p.Acquire(p.owner)
+						assert.True(t, err == nil || name == "closes the pool" && errors.Is(err, nestpool.ErrClosed), "%v", err)
+						assert.LessOrEqual(t, time.Since(start), callerPatience)
+						for _, c := range []nestpool.Conn[*fakeConn]{c, p.held} {
+							start = time.Now()
+							c.Release()
+							assert.LessOrEqual(t, time.Since(start), callerPatience)
+						}
+					}), "the caller did not return")
+					pass(10 * time.Minute)
+					assert.Less(t, p.calls.Swap(0), tc.calls, "the observer was never called")
+					require.Equal(t, []int{0}, permitsOut(p.fakePool))
+					assert.NoError(t, p.Close(t.Context()))
+					assert.Zero(t, p.server.counts().live)
+				})
+			})
+		}
+	}
+}
+
+func TestAQueuedCallerNeverWaitsForAnObserver(t *testing.T) {
+	for observer, install := range observers {
+		t.Run(observer, func(t *testing.T) {
+			synctest.Test(t, func(t *testing.T) {
+				p := newObservedPool(t, install, 0, func(*fakePool) { _ = take(t.Context(), time.Hour) })
+				other := mustAcquire(t.Context(), t, p.fakePool)
+				synctest.Wait()
+				p.calls.Store(100)
+
+				ctx, cancel := context.WithCancel(p.owner)
+				leaver := startAcquire(ctx, p.fakePool)
+				cancel()
+				assert.True(t, leaver.finished(), "leaving took time")
+
+				stayer := startAcquire(p.owner, p.fakePool)
+				pass(10 * time.Second) // long enough to be warned of a stall
+				go other.Release()
+				assert.True(t, stayer.finished(), "the hand-over took time")
+				p.calls.Store(0)
+				c, err := stayer.result()
+				assert.NoError(t, err)
+				c.Release()
+				pass(2 * time.Hour)
+			})
+		})
+	}
+}
+
+func TestABlockedLoggerHoldsUpNoDeadline(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		o := single()
+		o.DialTimeout, o.StallThreshold, o.AcquireTimeout = 2*time.Second, 2*time.Second, 3*time.Second
+		observers["Logger"](&o, func() { _ = take(t.Context(), time.Hour) })
+		s := fakeServer{onConnect: func(ctx context.Context, id int) error { return take(ctx, time.Duration(id%2)*time.Hour) }}
+		p, start := newPool(t, s.driver(), o), time.Now()
+		assert.NoError(t, nest(t.Context(), p, 1))
+		assert.Less(t, time.Since(start), o.AcquireTimeout)
+		assert.Equal(t, 1, s.counts().peak, "the hung dial was cancelled, not written off")
+	})
+}
+
+func TestCloseWaitsForAnObserverButNotForEver(t *testing.T) {
+	for observer, install := range observers {
+		for name, tc := range map[string]struct{ blocks, deadline, least, most time.Duration }{
+			"until it returns":       {5 * time.Second, time.Hour, 4 * time.Second, 6 * time.Second},
+			"until the context ends": {time.Hour, time.Second, time.Second, time.Second + 2*callerPatience},
+			"for about a minute":     {time.Hour, nestpool.Forever, 30 * time.Second, 2 * time.Minute},
+		} {
+			t.Run(observer+" "+name, func(t *testing.T) {
+				synctest.Test(t, func(t *testing.T) {
+					p := newObservedPool(t, install, 1, func(*fakePool) { _ = take(t.Context(), tc.blocks) })
+					require.NoError(t, nest(p.owner, p.fakePool, 1))
+					p.held.Release()
+					ctx, cancel := context.WithTimeout(t.Context(), tc.deadline)
+					defer cancel()
+					start := time.Now()
+					assert.NoError(t, p.Close(ctx))
+					assert.WithinRange(t, time.Now(), start.Add(tc.least), start.Add(tc.most))
+					assert.Zero(t, p.server.counts().live)
+				})
+			})
+		}
+	}
+}
+
+func TestOnAcquireThatDoesNotReturnLosesNoConnection(t *testing.T) {
+	for how, leave := range map[string]func(){"panic": func() { panic("boom") }, "Goexit": runtime.Goexit} {
+		for name, use := range map[string]func(context.Context, *fakePool) error{
+			"Acquire": func(ctx context.Context, p *fakePool) error { return nest(ctx, p, 1) },
+			"Do":      func(ctx context.Context, p *fakePool) error { return p.Do(ctx, failWith(nil)) },
+			"unit": func(ctx context.Context, p *fakePool) error {
+				ctx, unit := p.BeginUnit(ctx, 0)
+				defer unit.End()
+				return nest(ctx, p, 1)
+			},
+		} {
+			t.Run(how+" in "+name, func(t *testing.T) {
+				synctest.Test(t, func(t *testing.T) {
+					var once sync.Once
+					o := single()
+					o.OnAcquire = func(nestpool.AcquireEvent) { once.Do(leave) }
+					p := plainPool(t, o)
+					returned := survive(func() { assert.NoError(t, use(t.Context(), p)) })
+					assert.False(t, returned && how == "Goexit", "it runs on the requester's goroutine")
+					assert.Equal(t, []int{0}, permitsOut(p))
+					assert.NoError(t, nest(t.Context(), p, 1))
+				})
+			})
+		}
+	}
+}
+
+func TestAGrantIsNotReclaimedBeforeItsRequesterHasIt(t *testing.T) {
+	delays := maps.Clone(observers)
+	delete(delays, "OnRelease")
+	delays["OnAcquire"] = func(o *nestpool.Options, f func()) { o.OnAcquire = func(nestpool.AcquireEvent) { f() } }
+	for hook, install := range delays {
+		for name, deadline := range map[string]time.Duration{"kept": time.Hour, "cancelled": 20 * time.Millisecond} {
+			t.Run(hook+" "+name, func(t *testing.T) {
+				synctest.Test(t, func(t *testing.T) {
+					var s fakeServer
+					var slow atomic.Bool
+					d, o := s.driver(), nestpool.Options{Primary: 2, Reserved: []int{}, ThinkTimeout: 7 * time.Millisecond}
+					d.Abort = func(*fakeConn) {}
+					install(&o, func() { time.Sleep(time.Duration(one(slow.Swap(false))) * time.Second) })
+					p := newPool(t, d, o)
+					require.NoError(t, p.Warm(t.Context(), 2))
+					assert.NoError(t, p.Do(t.Context(), func(ctx context.Context, _ *fakeConn) error {
+						ctx, cancel := context.WithTimeout(ctx, deadline)
+						defer cancel()
+						slow.Store(true)
+						c, err := p.Acquire(ctx)
+						if err != nil && ctx.Err() != nil {
+							return nil
+						}
+						defer c.Release()
+						defer c.EndWork()
+						return errors.Join(err, c.StartWork())
+					}))
+					assert.Zero(t, p.Stats().Closes[nestpool.ReasonReclaimed])
+					assert.NoError(t, p.Close(t.Context()))
+					assert.Zero(t, s.counts().live)
+				})
+			})
+		}
 	}
 }

@@ -1,216 +1,153 @@
 package nestpool
 
 import (
-	"context"
-	"slices"
-	"sync/atomic"
+	"errors"
 	"time"
+
+	"github.com/nestpool/nestpool/internal/adapter"
+	"github.com/nestpool/nestpool/internal/stock"
 )
 
-// A conn is one slot under the cap, from the start of its dial to the end of
-// its close. The engine's lock guards all but its atomic fields. What every loan
-// touches comes first, so that it lies in few cache lines.
-type conn struct {
-	lease atomic.Uint64 // see loan
-	pool  *engine
-	value box
-	class *class
+// A State is where a connection is in its life.
+type State uint8
 
-	state      State
-	task       task
-	suspect    bool // it must pass Ping before it is lent again
-	resumed    bool // the loan before this one had the same owner
-	waitedFor  bool // the present loan's requester had to wait
-	unobserved bool // OnAcquire was not told of the present loan
+// The states of a connection. One that is being opened or closed does not
+// exist, though it counts toward the cap.
+const (
+	DoesNotExist State = iota
+	InFreePool
+	InUse
+)
 
-	ownDial bool // it was opened for the present loan
-
-	seat      seat // of the present loan
-	uses      int
-	lastOwner int64  // an owner.id
-	doom      Reason // why it must not be lent again, if so
-	tag       string
-	site      string // of the present loan
-
-	expiresAt, idleSince, checkedAt, askedAt, lentAt time.Duration
-
-	id             int64
-	index          int     // in engine.conns
-	jitter         float64 // its share of AgeJitter
-	born, dialTime time.Duration
-	workedAt       atomic.Int64 // the clock's reading when work last ended, if ThinkTimeout is on
-	leakedUse      int          // the loan that was reported as a leak
-
-	dialledFor     int64 // a claim's number
-	slow           bool  // its dial is not relied on
-	overran        bool  // and has passed a DialTimeout that is only patient
-	visited        bool  // its check is no sign of life
-	stuck          bool  // a call past its time limit is still using it
-	writtenOff     bool
-	writeOffAt     time.Duration
-	starter        int64 // the visitor that started its task
-	cancelInBubble context.CancelFunc
-	taskDeadline   time.Duration
-	cancelTask     context.CancelFunc
-	requester      *request // the one that the task was started for, while it waits
-	onVacated      func()   // runs under the lock when the slot is free
-}
-
-// isShelved reports whether c is in its class's idle stack.
-func (c *conn) isShelved() bool { return c.state == InFreePool && c.task == noTask }
-
-// isLent reports whether c has a holder.
-func (c *conn) isLent() bool { return c.state == InUse && c.task == noTask }
-
-// moveLocked makes every change of state.
-func (p *engine) moveLocked(c *conn, to State, why Reason) {
-	from := c.state
-	c.state = to
-	p.inState[from]--
-	p.inState[to]++
-	if from == DoesNotExist || to == DoesNotExist || p.options.OnTransition != nil {
-		p.recordMoveLocked(c, from, why)
+// String returns the name of the state's constant.
+func (s State) String() string {
+	switch s {
+	case InFreePool:
+		return "InFreePool"
+	case InUse:
+		return "InUse"
+	default:
+		return "DoesNotExist"
 	}
 }
 
-func (p *engine) recordMoveLocked(c *conn, from State, why Reason) {
-	event := Transition{Conn: c.id, Class: c.class.name, From: from, To: c.state, Reason: why}
+// A Reason says why a connection changed state.
+type Reason string
+
+// Why a connection was lent, came back or was opened.
+const (
+	ReasonAcquired Reason = "acquired"
+	ReasonShared   Reason = "shared" // a further handle, inside a unit of work
+	ReasonReleased Reason = "released"
+	ReasonSpare    Reason = "spare" // opened with nobody waiting for it
+)
+
+// Why a connection ceased to exist.
+const (
+	ReasonDiscarded   Reason = "discarded"    // by its holder, or by a panic
+	ReasonCheckFailed Reason = "check_failed" // a hook failed or ran out of time
+	ReasonAged        Reason = "aged"         // AgeTimeout
+	ReasonUnused      Reason = "unused"       // UnusedTimeout
+	ReasonEvicted     Reason = "evicted"      // to make room for another class
+	ReasonFatal       Reason = "fatal"        // its holder reported a fatal error
+	ReasonPurged      Reason = "purged"       // by another's fatal error, or by Purge
+	ReasonWornOut     Reason = "worn_out"     // MaxUses
+	ReasonReclaimed   Reason = "reclaimed"    // ThinkTimeout
+	ReasonHijacked    Reason = "hijacked"
+	ReasonSurplus     Reason = "surplus" // SetMaxIdle
+	ReasonShrunk      Reason = "shrunk"  // Resize
+	ReasonClosed      Reason = "pool_closed"
+)
+
+// A Transition is one change of a connection's state.
+type Transition struct {
+	Seq      int64 // counts the pool's transitions from 1, in the order they happened
+	Conn     int64 // identifies the connection within its pool
+	Class    string
+	From, To State
+	Reason   Reason
+	DialTime time.Duration // if From is DoesNotExist, how long it took to open
+}
+
+// reasons gives the stock's reasons their names.
+var reasons = [stock.Reasons]Reason{
+	stock.Acquired: ReasonAcquired, stock.Released: ReasonReleased, stock.Spare: ReasonSpare,
+	stock.Discarded: ReasonDiscarded, stock.CheckFailed: ReasonCheckFailed, stock.Aged: ReasonAged,
+	stock.Unused: ReasonUnused, stock.Evicted: ReasonEvicted, stock.Fatal: ReasonFatal, stock.Purged: ReasonPurged,
+	stock.WornOut: ReasonWornOut, stock.Reclaimed: ReasonReclaimed, stock.Hijacked: ReasonHijacked,
+	stock.Surplus: ReasonSurplus, stock.Shrunk: ReasonShrunk, stock.PoolClosed: ReasonClosed,
+}
+
+// A PurgePolicy says what one connection's fatal error does to the others of
+// its class. Zero is the package's default: PurgeEntirePool, except in nestsql.
+type PurgePolicy int
+
+const (
+	// PurgeEntirePool closes the idle connections at once, and those in use when
+	// they come back.
+	PurgeEntirePool PurgePolicy = iota + 1
+
+	// PurgeFailingOnly leaves the others alone.
+	PurgeFailingOnly
+
+	// PurgeCheckAll has each of the others pass Driver.Ping before it is lent again.
+	PurgeCheckAll
+)
+
+// An AcquireEvent is the outcome of one request for a connection. Further
+// handles on a unit's connection cause none.
+type AcquireEvent struct {
+	Class  string
+	Level  int
+	Waited time.Duration
+	Err    error
+}
+
+// A ReleaseEvent is the end of one loan, however it came about.
+type ReleaseEvent struct {
+	Class string
+	Level int
+	Held  time.Duration
+}
+
+func (p *core) tellMoveLocked(c *stock.Slot, from, to State, why Reason) {
+	hook := p.options.OnTransition
+	if hook == nil {
+		return
+	}
+	p.ledger.transitions++
+	event := Transition{Seq: p.ledger.transitions, Conn: c.ID(), Class: c.Class().Name, From: from, To: to, Reason: why}
 	if from == DoesNotExist {
-		c.class.open++
-		p.counters.PeakOpen = max(p.counters.PeakOpen, p.openLocked())
-		p.counters.ClassMisses += int64(one(c.state == InUse))
-		event.DialTime = c.dialTime
-	} else if c.state == DoesNotExist {
-		c.class.open--
-		p.countCloseLocked(why)
+		event.DialTime = c.DialTime()
 	}
-	if p.options.OnTransition != nil {
-		p.transitions++
-		event.Seq = p.transitions
-		observeLocked(p, p.options.OnTransition, event)
+	p.outbox.events = append(p.outbox.events, func() { hook(event) })
+}
+
+// countReleaseLocked is for a loan that is about to end, and that somebody has had.
+func (p *core) countReleaseLocked(c *conn) {
+	held := p.clock.Now() - c.lentAt
+	p.ledger.HoldTime += held
+	p.monitor.Moved()
+	if hook := p.options.OnRelease; hook != nil && c.isObserved {
+		event := ReleaseEvent{c.Class().Name, int(c.seat.Level), held}
+		p.outbox.events = append(p.outbox.events, func() { hook(event) })
 	}
 }
 
-func (p *engine) openLocked() int { return p.inState[InFreePool] + p.inState[InUse] }
-
-// setExpiryLocked works out once what each loan needs to know.
-func (p *engine) setExpiryLocked(c *conn) {
-	age, jitter := p.options.AgeTimeout, p.options.AgeJitter
-	if jitter == 0 || jitter >= age {
-		jitter = age / 10
+func (p *core) borrowObserved(c *claim) (loan, error) {
+	start := time.Now()
+	l, err := p.borrow(c)
+	if c.mode == adapter.IfIdle && errors.Is(err, ErrNoneFree) {
+		return l, err
 	}
-	if c.expiresAt = forever; age != forever {
-		c.expiresAt = c.born + age - time.Duration(c.jitter*float64(max(jitter, 0)))
+	event := AcquireEvent{Class: c.scope.class, Level: int(c.level), Waited: time.Since(start), Err: err}
+	l.locked(func() { event.Level = int(l.conn.seat.Level) })
+	if l.pin() == nil {
+		defer l.endWork()
 	}
-}
-
-func (p *engine) isAgedLocked(c *conn) bool { return p.clock.now >= c.expiresAt }
-
-func (p *engine) isStaleLocked(c *conn) bool {
-	return c.suspect || p.clock.now-c.checkedAt > p.options.StaleTimeout
-}
-
-// isReadyLocked reports whether an idle connection can be lent as it is.
-func (p *engine) isReadyLocked(c *conn) bool { return !p.isStaleLocked(c) && !p.isAgedLocked(c) }
-
-// shelveLocked makes a connection available after its dial or check, unless it
-// was doomed meanwhile.
-func (p *engine) shelveLocked(c *conn) {
-	if c.writtenOff {
-		p.closeLocked(c)
-		return
-	}
-	if c.state == InUse && c.doom == "" {
-		p.moveLocked(c, InFreePool, ReasonReleased)
-	}
-	if c.state == InFreePool {
-		c.class.shelve(c)
-	}
-	if c.doom != "" {
-		p.destroyLocked(c, c.doom)
-	}
-}
-
-func everyConn(*conn) bool { return true }
-
-// retireLocked sees to it that no chosen connection is lent again. A holder
-// keeps its connection until it releases it.
-func (p *engine) retireLocked(why Reason, chosen func(*conn) bool) {
-	var busy []*conn
-	for _, c := range slices.Clone(p.conns) {
-		switch {
-		case c.task == closing || c.task == abandoned || !chosen(c):
-		case c.isShelved():
-			p.destroyLocked(c, why)
-		case c.task != noTask:
-			busy = append(busy, c)
-		case c.doom == "":
-			c.doom = why
-		}
-	}
-	// Last, since their requesters go on to look at the idle connections.
-	for _, c := range busy {
-		if c.task == dialing || c.task == checking {
-			p.abandonLocked(c, why)
-		}
-	}
-}
-
-// destroyLocked closes a connection that is shelved or whose loan has ended.
-func (p *engine) destroyLocked(c *conn, why Reason) {
-	if c.state == InFreePool {
-		c.class.unshelve(c)
-	}
-	p.moveLocked(c, DoesNotExist, why)
-	p.closeLocked(c)
-}
-
-func (p *engine) closeLocked(c *conn) {
-	if p.driver.Close == nil {
-		p.vacateLocked(c)
-		return
-	}
-	p.leaveLocked(c, "Close", func() error { return p.closeValue(c) })
-}
-
-const leavingGrace = 2 * time.Second
-
-// leaveLocked keeps c's slot taken until hook has returned, so that the server
-// never sees more than the cap.
-func (p *engine) leaveLocked(c *conn, name string, hook func() error) {
-	c.task, c.taskDeadline = closing, p.clock.now+leavingGrace
-	if c.writeOffAt = p.clock.now + writeOffGrace; !c.stuck {
-		c.writeOffAt += p.options.CloseTimeout
-	}
-	p.wakeByLocked(c.writeOffAt)
-	p.leaving += one(!c.writtenOff)
-	p.spawn(name, hook, func(error) {
-		p.leaving -= one(!c.writtenOff)
-		p.vacateLocked(c)
-	})
-}
-
-func (p *engine) closeValue(c *conn) error {
-	ctx, cancel := context.WithTimeout(p.hookContext(context.Background(), c.class), p.options.CloseTimeout)
-	defer cancel()
-	return p.driver.Close(ctx, c.value)
-}
-
-// vacateLocked frees c's slot under the cap.
-func (p *engine) vacateLocked(c *conn) {
-	if c.writtenOff {
-		p.writtenOff--
-		p.wakeByLocked(p.clock.now) // another may be waiting to be written off
-		return
-	}
-	last := len(p.conns) - 1
-	p.conns[c.index] = p.conns[last]
-	p.conns[c.index].index = c.index
-	p.conns[last] = nil
-	p.conns = p.conns[:last]
-	p.unrefLocked(c.class)
-	if c.onVacated != nil {
-		c.onVacated()
-	}
-	p.announceLocked()
+	stranded := l // by runtime.Goexit
+	defer func() { stranded.end(stock.Released) }()
+	p.errands.Guard(func() { p.options.OnAcquire(event) })
+	stranded = loan{}
+	return l, err
 }

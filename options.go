@@ -2,10 +2,16 @@ package nestpool
 
 import (
 	"cmp"
+	"errors"
+	"fmt"
 	"log/slog"
 	"maps"
+	"math"
 	"runtime"
 	"time"
+
+	"github.com/nestpool/nestpool/internal/clock"
+	"github.com/nestpool/nestpool/internal/diagnose"
 )
 
 // Never turns a timeout off. Any negative duration does the same.
@@ -131,9 +137,9 @@ type Options struct {
 	// is slog.Default().
 	Logger *slog.Logger
 
-	// OnTransition is told of every change of a connection's state. It runs
-	// outside the pool's lock on whichever goroutine made the change, so calls
-	// may overlap and arrive out of order. It must not block.
+	// OnTransition is told of every change of a connection's state. Like Logger, it
+	// runs on a goroutine of its own, for which whoever made the change waits at
+	// most 50 ms. Calls may overlap and arrive out of order.
 	OnTransition func(Transition)
 
 	// OnAcquire is told of each acquire's outcome, on the requester's goroutine.
@@ -144,11 +150,37 @@ type Options struct {
 	OnRelease func(ReleaseEvent)
 
 	extras any // see internal/adapter
+
+	// These follow from the others.
+	watchesHolders bool // loans have deadlines
+	timesLoans     bool // a release reads the clock
 }
 
-// forever stands for a timeout that is off. It is far enough from overflow to
-// be added to a time.
-const forever time.Duration = 1 << 61
+// ClassOptions limit one class. All classes share the pool's cap. Under
+// RouteByLevel, Max limits only the first level, and the rest apply to each.
+type ClassOptions struct {
+	// Min is the size below which UnusedTimeout does not shrink the class. Other
+	// classes evict these connections last.
+	Min int
+
+	// Max is how many of its connections may be in use before its first
+	// requests wait. Nested requests may go beyond. The default is no limit.
+	Max int
+
+	// UnusedTimeout replaces the pool's, which is the default.
+	UnusedTimeout time.Duration
+}
+
+func (o *Options) classOptions(name string) ClassOptions {
+	c, d := o.Classes[name], o.ClassDefaults
+	if name == "" {
+		return c
+	}
+	return ClassOptions{cmp.Or(c.Min, d.Min), cmp.Or(c.Max, d.Max), cmp.Or(c.UnusedTimeout, d.UnusedTimeout)}
+}
+
+// forever stands for a timeout that is off.
+const forever = clock.Forever
 
 // effective returns d with its default applied, and forever if it is off.
 func effective(d, byDefault time.Duration) time.Duration {
@@ -181,6 +213,8 @@ func (o *Options) applyDefaults() {
 	o.DialTimeout = effective(o.DialTimeout, 15*time.Second)
 	o.PingTimeout = effective(o.PingTimeout, 3*time.Second)
 	o.CloseTimeout = effective(o.CloseTimeout, 15*time.Second)
+	o.watchesHolders = min(o.ThinkTimeout, o.LeakThreshold) != forever
+	o.timesLoans = o.ThinkTimeout != forever || o.TrackCallers || o.OnRelease != nil
 }
 
 func defaultSizes(primary int, reserved []int) (int, []int) {
@@ -188,4 +222,98 @@ func defaultSizes(primary int, reserved []int) (int, []int) {
 		reserved = []int{1, 1}
 	}
 	return cmp.Or(primary, max(4, runtime.GOMAXPROCS(0))), reserved
+}
+
+const (
+	// maxName bounds the name of a pool, a class or a tag.
+	maxName = 1 << 20
+
+	// maxAhead bounds the connections that are opened with nobody waiting for them.
+	maxAhead = 1 << 17
+)
+
+// validate checks options whose defaults have been applied.
+func (o *Options) validate(d *hooks) error {
+	if d.Connect == nil {
+		return errors.New("nestpool: Driver.Connect is required")
+	}
+	if err := cmp.Or(o.checkSizes(o.Primary, o.Reserved), checkCount("MaxWaiting", o.MaxWaiting, math.MaxInt),
+		checkCount("MaxUses", o.MaxUses, math.MaxInt), checkCount("MaxDials", o.MaxDials, math.MaxInt)); err != nil {
+		return err
+	}
+	switch {
+	case len(o.Name) > maxName:
+		return badOption("Name", "has %d bytes, but the limit is %d", len(o.Name), maxName)
+	case max(o.MinIdle, d.KeepOpen) > maxAhead:
+		return badOption("MinIdle", "asks for %d connections ahead, but the limit is %d", max(o.MinIdle, d.KeepOpen), maxAhead)
+	case o.Sharing < 0 || o.Sharing > Unshareable:
+		return badOption("Sharing", "is %d, which is neither Shareable nor Unshareable", o.Sharing)
+	case o.ForceSharing < 0 || o.ForceSharing > Unshareable:
+		return badOption("ForceSharing", "is %d, which is neither Shareable nor Unshareable", o.ForceSharing)
+	case o.Tracking != ByContext && o.Tracking != ByGoroutine:
+		return badOption("Tracking", "is %d, which is neither ByContext nor ByGoroutine", o.Tracking)
+	case o.Purge < 0 || o.Purge > PurgeCheckAll:
+		return badOption("Purge", "is %d, which is no PurgePolicy", o.Purge)
+	case o.Purge == PurgeCheckAll && d.Ping == nil:
+		return badOption("Purge", "is PurgeCheckAll, which needs Driver.Ping")
+	case o.KeepAlive != forever && d.Ping == nil:
+		return badOption("KeepAlive", "needs Driver.Ping")
+	case o.AgeJitter >= o.AgeTimeout:
+		return badOption("AgeJitter", "is %v, but must be less than AgeTimeout", o.AgeJitter)
+	}
+	return nil
+}
+
+// checkSizes checks partitions, and that o's minimums fit in them.
+func (o *Options) checkSizes(primary int, reserved []int) error {
+	capacity, err := capacityOf(primary, reserved)
+	checkClass := func(field string, c ClassOptions) error {
+		if c.Max > 0 && c.Min > c.Max {
+			return badOption(field+".Min", "is %d, which is above its Max of %d", c.Min, c.Max)
+		}
+		return cmp.Or(checkCount(field+".Min", c.Min, capacity), checkCount(field+".Max", c.Max, math.MaxInt))
+	}
+	err = cmp.Or(err, checkCount("Min", o.Min, capacity), checkCount("MinIdle", o.MinIdle, capacity), checkClass("ClassDefaults", o.ClassDefaults))
+	for name := range o.Classes {
+		if err == nil {
+			err = checkClass(fmt.Sprintf("Classes[%q]", diagnose.Clip(name)), o.classOptions(name))
+		}
+	}
+	return err
+}
+
+func capacityOf(primary int, reserved []int) (capacity int, err error) {
+	const maxCapacity = math.MaxInt32
+	if primary < 1 || primary > maxCapacity {
+		return 0, badOption("Primary", "is %d, but must be between 1 and %d", primary, maxCapacity)
+	}
+	if len(reserved) > maxReserved {
+		return 0, badOption("Reserved", "has %d partitions, but the limit is %d", len(reserved), maxReserved)
+	}
+	capacity = primary
+	for i, size := range reserved {
+		field := fmt.Sprintf("Reserved[%d]", i)
+		if size < 1 {
+			return 0, badOption(field, "is %d, but a partition needs at least 1 permit", size)
+		}
+		if size > maxCapacity-capacity {
+			return 0, badOption(field, "is %d, which takes the cap past %d", size, maxCapacity)
+		}
+		capacity += size
+	}
+	return capacity, nil
+}
+
+func checkCount(field string, value, capacity int) error {
+	switch {
+	case value < 0:
+		return badOption(field, "is %d, but must not be negative", value)
+	case value > capacity:
+		return badOption(field, "is %d, which is above the cap of %d", value, capacity)
+	}
+	return nil
+}
+
+func badOption(field, format string, args ...any) error {
+	return fmt.Errorf("nestpool: Options.%s %s", field, fmt.Sprintf(format, args...))
 }

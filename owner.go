@@ -2,9 +2,9 @@ package nestpool
 
 import (
 	"context"
-	"sync/atomic"
 
-	"github.com/nestpool/nestpool/internal/goroutine"
+	"github.com/nestpool/nestpool/internal/owner"
+	"github.com/nestpool/nestpool/internal/stock"
 )
 
 // Tracking is how a pool finds the owner of a request. Zero is the package's
@@ -54,59 +54,110 @@ func CopyOwner(dst, src context.Context) context.Context {
 	return c
 }
 
-// A token is an owner's identity in a context.
-type token struct {
-	parent *token
-	maker  int64          // the goroutine that made it
-	job    *goroutine.Job // the maker's, if any
-	joint  bool
-	fatal  atomic.Pointer[error] // the last that a nested Do reported
-	first  account               // most tokens meet one pool, which then needs no allocation
+// WithClass returns a context whose requests are served only by connections of
+// the named class, such as a tenant or a database user. A connection belongs
+// for life to the class that it was opened for. The default class is "".
+func WithClass(ctx context.Context, class string) context.Context {
+	c := derive(ctx)
+	c.class = class
+	return c
 }
 
-// holder returns the token that a connection taken for t's sake counts against:
-// t, unless its parent counts every hold against itself.
-func (t *token) holder() *token {
-	if t.parent != nil && t.parent.joint {
-		return t.parent
+// ClassOf returns the class that [WithClass] put in ctx, or "". Inside a
+// [Driver] hook it is the connection's class.
+func ClassOf(ctx context.Context) string { return scopeOf(ctx).class }
+
+// WithTag returns a context whose requests want a connection in the state that
+// tag names, such as a language or a search path. They prefer one that has the
+// tag; otherwise Driver.Retag brings one to it. Without that hook they get an
+// untagged one, for the holder to set up and [Conn.SetTag].
+//
+// No request gets a connection with another tag as it is, and a request with no
+// tag wants an untagged one.
+func WithTag(ctx context.Context, tag string) context.Context {
+	c := derive(ctx)
+	c.tag = tag
+	return c
+}
+
+// WithClean returns a context whose requests want a connection on which no
+// holder has left anything: a new one, or one that has passed Driver.Reset.
+func WithClean(ctx context.Context) context.Context {
+	c := derive(ctx)
+	c.clean = true
+	return c
+}
+
+// A want is what a request asks of its connection.
+type want struct {
+	class, tag string
+	clean      bool
+}
+
+func (c *claim) want() stock.Want {
+	return stock.Want{Tag: c.scope.tag, Clean: c.scope.clean, Owner: c.lineage.Holder()}
+}
+
+// RouteOf returns, inside Driver.Connect, the level that the connection will
+// serve for its whole life. It is 0 unless Options.RouteByLevel is set.
+func RouteOf(ctx context.Context) int { return scopeOf(ctx).route }
+
+// A scope is all that a context says to a pool. It is one immutable value, so
+// that an acquire searches the context once.
+type scope struct {
+	token     *owner.Token
+	ownerless bool // not even the goroutine is the owner
+	want
+	unit      *Unit // the innermost
+	sharingIn *Unit // the innermost when sharing was chosen
+	sharing   Sharing
+	route     int     // set only for a driver's hooks
+	hookOf    []*core // the pools whose driver received the context
+}
+
+type scopeKey struct{}
+
+type scopedContext struct {
+	context.Context
+	scope
+}
+
+func (c *scopedContext) Value(key any) any {
+	if _, ok := key.(scopeKey); ok {
+		return &c.scope
 	}
-	return t
+	return c.Context.Value(key)
 }
 
-// An account is what a token holds in one pool.
-type account struct {
-	pool  atomic.Uint64 // an id, so that a token keeps no pool alive; 0 if unclaimed
-	next  atomic.Pointer[account]
-	owner owner
+var emptyScope scope
+
+func scopeOf(ctx context.Context) *scope {
+	if c, ok := ctx.(*scopedContext); ok {
+		return &c.scope
+	}
+	if s, ok := ctx.Value(scopeKey{}).(*scope); ok {
+		return s
+	}
+	return &emptyScope
 }
+
+// derive returns a child of ctx whose scope may be changed until it is shared.
+func derive(ctx context.Context) *scopedContext { return &scopedContext{ctx, *scopeOf(ctx)} }
 
 func withToken(ctx context.Context, joint bool) *scopedContext {
 	both := &struct {
 		ctx   scopedContext
-		token token
+		token owner.Token
 	}{ctx: scopedContext{ctx, *scopeOf(ctx)}}
-	t := &both.token
-	t.parent, t.maker, t.joint = both.ctx.token, goroutine.ID(), joint
-	t.job = goroutine.JobOf(t.maker)
-	both.ctx.token, both.ctx.ownerless = t, false
+	both.token.Init(both.ctx.token, joint)
+	both.ctx.token, both.ctx.ownerless = &both.token, false
 	return &both.ctx
 }
 
-// An owner is what one thread of work holds in one pool. That pool's lock guards it.
-type owner struct {
-	id        int64          // the goroutine, or a negative number once a token has held a connection
-	goroutine int64          // 0 for a token
-	job       *goroutine.Job // the goroutine's, when it began to hold
-	permits   []permit       // a stack, with levels rising
-	watchers  list[*party]   // waiting requests whose level depends on it
-	party     *party         // the latest of them that it would hold
-	storage   [2]permit      // backs permits at the usual depths
-}
-
-// level is one above the highest level that o holds.
-func (o *owner) level() int {
-	if len(o.permits) == 0 {
-		return 0
+// askerOf returns the calling thread, unless it plays no part in a request.
+func (p *core) askerOf(s *scope) (asker owner.Thread) {
+	if p.options.Tracking == ByGoroutine && !s.ownerless {
+		asker = owner.Current()
 	}
-	return int(o.permits[len(o.permits)-1].level) + 1
+	return asker
 }

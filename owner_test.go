@@ -2,6 +2,9 @@ package nestpool_test
 
 import (
 	"context"
+	"errors"
+	"fmt"
+	"runtime"
 	"sync"
 	"testing"
 	"testing/synctest"
@@ -257,4 +260,125 @@ func TestAUnitThatEndsWhileItsFirstRequestWaitsKeepsNothing(t *testing.T) {
 		assert.ErrorIs(t, err, nestpool.ErrCannotShare)
 		assert.Equal(t, 1, p.Stats().Idle)
 	})
+}
+
+func TestAUnitsPermitMovesDownWhenItsFirstUserLetsGo(t *testing.T) {
+	for name, tracking := range bothTrackings {
+		for how, end := range map[string]func(nestpool.Conn[*fakeConn]){"Release": nestpool.Conn[*fakeConn].Release, "Discard": nestpool.Conn[*fakeConn].Discard} {
+			t.Run(name+"/"+how, func(t *testing.T) {
+				synctest.Test(t, func(t *testing.T) {
+					p := plainPool(t, nestpool.Options{Primary: 1, Reserved: ones(1), Tracking: tracking})
+					ctx, unit := p.BeginUnit(t.Context(), 0)
+					var rival sync.WaitGroup
+					defer rival.Wait()
+					defer unit.End()
+					assert.NoError(t, together(1, func() error {
+						worker := nestpool.WithOwner(ctx)
+						own, err := p.Acquire(nestpool.Suspend(worker))
+						assert.NoError(t, errors.Join(err, nest(worker, p, 1)))
+						end(own)
+						assert.Equal(t, []int{1, 0}, permitsOut(p))
+
+						// Were the primary free, the rival would take it and wait for the unit's permit.
+						rival.Go(func() { assert.NoError(t, nest(nestpool.WithOwner(t.Context()), p, 2)) })
+						pass(time.Millisecond)
+						return nest(nestpool.Suspend(worker), p, 1)
+					}))
+					assert.Zero(t, p.Stats().TooDeep)
+				})
+			})
+		}
+	}
+}
+
+func TestAJointTokenAndItsChildGoHandOverHandWithOnePartition(t *testing.T) {
+	type descent func(context.Context, *fakePool) context.Context
+	for name, childOf := range map[string]descent{
+		"child": func(ctx context.Context, _ *fakePool) context.Context { return nestpool.WithOwner(ctx) },
+		"grandchild": func(ctx context.Context, _ *fakePool) context.Context {
+			return nestpool.WithOwner(nestpool.WithOwner(ctx))
+		},
+		"beside a unit": func(ctx context.Context, p *fakePool) context.Context {
+			ctx, unit := p.BeginUnit(ctx, 0)
+			unit.End()
+			return nestpool.Suspend(ctx)
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			synctest.Test(t, func(t *testing.T) {
+				p := plainPool(t, nestpool.Options{Primary: 2, Reserved: ones(1), Tracking: nestpool.ByGoroutine, Strict: true})
+				assert.NoError(t, together(4, func() (err error) {
+					joint := nestpool.WithJointOwner(t.Context())
+					turns := []context.Context{joint, childOf(joint, p)}
+					var held nestpool.Conn[*fakeConn]
+					for step := 0; step < 40 && err == nil; step++ {
+						previous := held
+						held, err = p.Acquire(turns[step%2])
+						time.Sleep(time.Microsecond)
+						previous.Release()
+					}
+					held.Release()
+					return err
+				}))
+			})
+		})
+	}
+}
+
+func TestGoroutinesThatUseEachOthersTokensStayShallow(t *testing.T) {
+	for _, tc := range []struct{ size, direction int }{{2, 1}, {3, 1}, {3, -1}} {
+		t.Run(fmt.Sprintf("%+v", tc), func(t *testing.T) {
+			synctest.Test(t, func(t *testing.T) {
+				p := plainPool(t, nestpool.Options{Primary: 3, Reserved: ones(tc.size), Tracking: nestpool.ByGoroutine, Strict: true})
+				tokens := make([]context.Context, tc.size)
+				var made, ring sync.WaitGroup
+				made.Add(tc.size)
+				for i := range tc.size {
+					ring.Go(func() {
+						tokens[i] = nestpool.WithOwner(t.Context())
+						made.Done()
+						made.Wait()
+						// They take turns to swap their one connection, while the others hold theirs.
+						time.Sleep(time.Duration(i) * time.Millisecond)
+						for range 20 {
+							c, err := p.Acquire(tokens[(i+tc.size+tc.direction)%tc.size])
+							if !assert.NoError(t, err) {
+								return
+							}
+							time.Sleep(time.Duration(tc.size) * time.Millisecond)
+							c.Release()
+						}
+					})
+				}
+				ring.Wait()
+				assert.LessOrEqual(t, p.Stats().DeepestLevel, tc.size)
+			})
+		})
+	}
+}
+
+func liveHeap() int64 {
+	runtime.GC()
+	runtime.GC() // a sync.Pool lets go only at the second
+	var m runtime.MemStats
+	runtime.ReadMemStats(&m)
+	return int64(m.HeapAlloc)
+}
+
+func TestALongLivedTokenKeepsNothingForClosedPools(t *testing.T) {
+	for name, tracking := range bothTrackings {
+		t.Run(name, func(t *testing.T) {
+			const pools = 2000
+			ctx := nestpool.WithOwner(nestpool.WithJointOwner(context.Background()))
+			for range pools {
+				p, err := nestpool.New(new(fakeServer).driver(), nestpool.Options{Tracking: tracking})
+				require.NoError(t, err)
+				mustAcquire(ctx, t, p).Release()
+				require.NoError(t, p.Close(t.Context()))
+			}
+			withToken := liveHeap()
+			runtime.KeepAlive(ctx)
+			assert.Less(t, withToken-liveHeap(), int64(24*pools), "bytes that only the token kept")
+		})
+	}
 }

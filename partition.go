@@ -1,6 +1,14 @@
 package nestpool
 
-import "slices"
+import (
+	"slices"
+	"sync/atomic"
+
+	"github.com/nestpool/nestpool/internal/line"
+	"github.com/nestpool/nestpool/internal/list"
+	"github.com/nestpool/nestpool/internal/owner"
+	"github.com/nestpool/nestpool/internal/stock"
+)
 
 // This file is the admission rule, and all that the guarantee rests on.
 //
@@ -14,210 +22,250 @@ import "slices"
 // admitted. Someone can therefore always finish.
 
 const (
-	maxReserved   = 15
-	maxPartitions = 1 + maxReserved
-
-	// maxPassOvers bounds how often deeper requests go ahead of the request at
-	// the head of a queue.
-	maxPassOvers = 16
+	maxPartitions = line.MaxDepth
+	maxReserved   = maxPartitions - 1
 )
+
+// A gate decides who is admitted. It has no lock, no clock and no connections.
+type gate struct {
+	count    int  // partitions in use; those beyond are empty or draining
+	strict   bool // refuse requests that are too deep
+	routed   bool // each level keeps to its own partition; see giveBack
+	isTight  bool // while draining, only a wholly free partition may grant
+	ceiling  int  // set while draining: the larger of the caps before and after
+	capacity int  // the most connections that may exist
+
+	partitions [maxPartitions]partition
+	owners     owner.Directory
+	line       line.Line[*request]
+
+	hasUnits    atomic.Bool // so a goroutine may gain a permit while it waits
+	maxOf       func(class string) int
+	quotas      map[string]*quota
+	spareQuotas list.Spares[quota]
+}
 
 // A partition is a count of permits, not a set of connections.
 type partition struct{ size, out, peak int }
 
-func (p *partition) isFree() bool { return p.out < p.size }
-
-type permit struct{ level, partition int32 }
-
 // A seat is a permit together with whom it counts against.
 type seat struct {
-	permit
-	owner *owner // nil if the request had none
-	quota *quota // nil if its class has no maximum
+	owner.Permit
+	owner *owner.Owner // nil if the request had none
+	quota *quota       // nil if its class has no maximum
 }
 
-// A gate decides who is admitted. It has no lock, no clock and no connections.
-type gate struct {
-	queued     int    // requests in all queues
-	arrived    uint64 // numbers requests in order of arrival
-	parties    spares[party]
-	partitions [maxPartitions]partition
-
-	count  int  // partitions in use; those beyond are empty or draining
-	strict bool // refuse requests that are too deep
-	routed bool // see route.go
-
-	tooDeep queue                // every level from count up
-	queues  [maxPartitions]queue // by level
-	owners  directory
+// A quota is a class's maximum, for as long as the class has permits or waiters.
+type quota struct {
+	line.Quota[*request]
+	class string
 }
 
-// levelOf returns the level of a request whose owner and ancestors are lineage.
-func levelOf(lineage []*owner) int {
-	level := 0
-	for _, o := range lineage {
-		level = max(level, o.level())
+func (g *gate) init(o *Options) {
+	g.strict, g.routed = o.Strict || o.RouteByLevel, o.RouteByLevel
+	if len(o.Classes) > 0 || o.ClassDefaults.Max > 0 {
+		g.quotas, g.maxOf = map[string]*quota{}, func(class string) int { return o.classOptions(class).Max }
 	}
-	return level
+	g.resize(o.Primary, o.Reserved)
 }
 
 func (g *gate) isTooDeep(level int) bool { return level >= g.count }
 
 func (g *gate) refuses(level int) bool { return g.strict && g.isTooDeep(level) }
 
-// offer returns the partition that would admit a request now.
-func (g *gate) offer(level int, q *quota) (partition int, ok bool) {
-	if level == 0 && q.isFull() {
-		return 0, false
-	}
-	if g.routed {
-		return level, !g.isTooDeep(level) && g.partitions[level].isFree()
-	}
-	return g.lowestFree(level)
+func (g *gate) isFree(k int) bool {
+	part := &g.partitions[k]
+	return part.out < part.size && (!g.isTight || part.out == 0)
 }
 
 // lowestFree returns the lowest partition up to level that has a free permit.
 func (g *gate) lowestFree(level int) (partition int, ok bool) {
 	for k := range min(level+1, g.count) {
-		if g.partitions[k].isFree() {
+		if g.isFree(k) {
 			return k, true
 		}
 	}
 	return 0, false
 }
 
-// grant takes a permit from partition k and counts it against lineage[0].
-func (g *gate) grant(lineage []*owner, q *quota, level, k int) seat {
-	if g.routed && level > 0 {
-		q = nil // each route is a class of its own
+// offer returns the partition that would admit a request now. A class's maximum
+// holds back only first requests, which hold nothing and so are part of no cycle.
+func (g *gate) offer(level int, q *quota) (partition int, ok bool) {
+	switch {
+	case level == 0 && q != nil && q.IsFull():
+		return 0, false
+	case g.routed:
+		return level, !g.isTooDeep(level) && g.isFree(level)
 	}
+	return g.lowestFree(level)
+}
+
+// grant takes a permit from partition k, and counts it against l's holder.
+func (g *gate) grant(l *owner.Lineage, q *quota, level, k int) seat {
 	part := &g.partitions[k]
 	part.out++
 	part.peak = max(part.peak, part.out)
-
-	s := seat{permit: permit{int32(level), int32(k)}, quota: q}
-	if q != nil {
-		q.out++
+	s := seat{Permit: owner.Permit{Level: int32(level), Partition: int32(k)}}
+	if q != nil && g.routed && level > 0 {
+		g.tidy(q) // each route is a class of its own
+	} else if s.quota = q; q != nil {
+		q.Out++
 	}
-	if len(lineage) > 0 {
-		s.owner = lineage[0]
-		before := s.owner.level()
-		s.owner.permits = append(s.owner.permits, s.permit)
-		g.relevel(s.owner, before)
+	if l.Holder() != 0 {
+		s.owner = g.owners.Push(l, s.Permit, !g.routed)
+		g.line.Moved(l.Holder(), s.owner.Level())
+	}
+	if l.HasGuest() {
+		for _, id := range l.IDs() {
+			g.line.Moved(id, g.owners.Find(id).Level())
+		}
+	}
+	if g.ceiling != 0 {
+		g.measure()
 	}
 	return s
 }
 
-// giveBack returns the top permit of the seat's owner, whichever seat it is.
-// Were it the seat's own, an owner that let go of its first connection and kept
-// its second would ask next at level 2, and then at 3, without end.
-func (g *gate) giveBack(s seat) {
-	if s.quota != nil {
-		s.quota.out--
-		g.unpark(s.quota)
-	}
-	o := s.owner
-	if o == nil {
-		g.partitions[s.partition].out--
-		return
-	}
-	before, top := o.level(), len(o.permits)-1
-	if g.routed {
-		o.raise(s.permit)
-	}
-	g.partitions[o.permits[top].partition].out--
-	o.permits = o.permits[:top]
-	g.relevel(o, before)
-	g.owners.tidy(o)
-}
-
-// next returns the waiting request whose turn it is, if there is a permit for
-// it or if the gate refuses it. The caller must admit or dequeue it.
+// giveBack returns the top permit of the seat's owner, whichever seat it is. Were it
+// the seat's own, an owner that let go of its first connection and kept its second
+// would ask next at level 2, and then at 3, without end. Where one thread of work
+// spans two owners, as with a joint token, their stacks act as one.
 //
-// The deepest goes first, because it holds locks. Requests that are too deep may
-// take any permit, but have no more priority than first requests.
-func (g *gate) next() *request {
-	if g.strict && g.tooDeep.requests > 0 {
-		return g.tooDeep.first()
+// Under RouteByLevel it is the seat's own, as a connection keeps its place in the
+// proxy's pool for its level, and its owner must not ask for that level again.
+//
+// It reports whether the capacity may have fallen.
+func (g *gate) giveBack(s seat) (isDraining bool) {
+	if q := s.quota; q != nil {
+		q.Out--
+		g.line.Unpark(&q.Quota)
+		g.tidy(q)
 	}
-	if g.routed {
-		return g.nextRouted()
+	for o := s.owner; o != nil; {
+		var heir *owner.Owner
+		if g.routed {
+			g.owners.Drop(o, s.Level)
+		} else {
+			s.Permit, heir = g.owners.Pop(o)
+		}
+		g.line.Moved(o.ID(), o.Level())
+		o = heir
 	}
-	lowest, ok := g.lowestFree(g.count)
-	if !ok {
-		return nil
+	g.partitions[s.Partition].out--
+	if isDraining = g.ceiling != 0; isDraining {
+		g.measure()
 	}
-	var turn *queue
-	for level := g.count - 1; level >= max(lowest, 1); level-- {
-		turn = contest(turn, &g.queues[level])
-	}
-	last := &g.tooDeep
-	if lowest == 0 {
-		g.parkFull()
-		last = earlier(last, &g.queues[0])
-	}
-	if turn = contest(turn, last); turn == nil {
-		return nil
-	}
-	turn.passedOver = 0
-	return turn.first()
+	return isDraining
 }
 
-// contest gives the turn to the deeper queue, unless the shallower one has lost
-// too often.
-func contest(deeper, shallower *queue) *queue {
-	switch {
-	case shallower.requests == 0:
-		return deeper
-	case deeper == nil:
-		return shallower
-	case shallower.passedOver < maxPassOvers:
-		shallower.passedOver++
-		return deeper
-	default:
-		deeper.passedOver++
-		return shallower
+// enqueue makes r wait for a permit.
+func (g *gate) enqueue(r *request, q *quota) {
+	watched := r.lineage.IDs()
+	if r.level == 0 && r.lineage.IsAlone() && !g.hasUnits.Load() {
+		watched = nil // nobody else can change its level
 	}
+	r.seat.quota = q
+	g.line.Join(&r.ticket, r, q.inLine(), watched, func(id owner.ID) int { return g.owners.Find(id).Level() })
+}
+
+// next returns the waiting request whose turn it is, if there is a permit for it or
+// if the gate refuses it. The caller must admit or dequeue it.
+func (g *gate) next() *request {
+	if g.strict && g.line.WaitingAt(g.count) > 0 {
+		return g.line.First(g.count)
+	}
+	for k := range g.count {
+		if !g.isFree(k) {
+			continue
+		}
+		if !g.routed {
+			return g.line.Next(k)
+		}
+		if r := g.line.First(k); r != nil {
+			return r
+		}
+	}
+	return nil
 }
 
 // admit grants a permit to the request that next returned.
 func (g *gate) admit(r *request) seat {
-	pt := r.party
-	level := levelOf(pt.lineage)
-	k, _ := g.offer(level, pt.quota)
-	g.leaveParty(r) // first, so that the grant does not move r to another queue
-	s := g.grant(pt.lineage, pt.quota, level, k)
-	g.disbandIfEmpty(pt)
-	return s
+	level, q := r.ticket.Level(), r.seat.quota
+	k, _ := g.offer(level, q)
+	g.line.Leave(&r.ticket)
+	return g.grant(&r.lineage, q, level, k)
 }
 
-// capacity is the most connections that may exist. It covers every permit that
-// is out or could be granted, also while a shrunk partition drains.
-func (g *gate) capacity() int {
-	total := 0
-	for _, part := range &g.partitions {
-		total += max(part.size, part.out)
-	}
-	return total
+// dequeue removes a request that will not be admitted.
+func (g *gate) dequeue(r *request) {
+	g.line.Leave(&r.ticket)
+	g.tidy(r.seat.quota)
 }
 
 func (g *gate) resize(primary int, reserved []int) {
 	for k := range g.partitions {
 		g.partitions[k].size = 0
 	}
+	total := 0
 	for k, size := range slices.Concat([]int{primary}, reserved) {
 		g.partitions[k].size = size
+		total += size
 	}
-	before := g.count
-	if g.count = 1 + len(reserved); g.count == before {
-		return
+	g.count, g.ceiling = 1+len(reserved), max(g.capacity, total)
+	g.line.SetDepth(g.count)
+	g.measure()
+}
+
+// measure works out the capacity after a resize, until no partition has more out than
+// its size. One that has grown fills only as the others drain, but for its first
+// permit, which is all that the proof needs.
+func (g *gate) measure() {
+	sizes, claimed, possible := 0, 0, 0
+	for _, part := range &g.partitions {
+		sizes += part.size
+		claimed += max(part.out, min(part.size, 1))
+		possible += max(part.out, part.size)
 	}
-	// Levels between the old count and the new one became too deep, or ceased to be.
-	moved := g.tooDeep.parties()
-	for level := g.count; level < before; level++ {
-		moved = append(moved, g.queues[level].parties()...)
-	}
-	for _, pt := range moved {
-		g.requeue(pt)
+	g.capacity, g.isTight = min(possible, max(claimed, g.ceiling)), claimed >= g.ceiling
+	if possible == sizes {
+		g.ceiling, g.isTight = 0, false
 	}
 }
+
+// classOf returns the set of connections that serve a class at a level.
+func (g *gate) classOf(class string, level int) stock.Key {
+	if !g.routed {
+		level = 0
+	}
+	return stock.Key{Name: class, Route: level}
+}
+
+// quotaOf returns nil for a class that has no maximum. The caller must grant, enqueue or tidy.
+func (g *gate) quotaOf(class string) *quota {
+	if g.quotas == nil {
+		return nil
+	}
+	q := g.quotas[class]
+	if q == nil && g.maxOf(class) > 0 {
+		q = g.spareQuotas.Get()
+		q.class, q.Most, g.quotas[class] = class, g.maxOf(class), q
+	}
+	return q
+}
+
+func (g *gate) tidy(q *quota) {
+	if q != nil && q.IsIdle() {
+		delete(g.quotas, q.class)
+		g.spareQuotas.Put(q)
+	}
+}
+
+func (q *quota) inLine() *line.Quota[*request] {
+	if q == nil {
+		return nil
+	}
+	return &q.Quota
+}
+
+// firstWaiting counts the first requests that one with quota q would wait behind.
+func (g *gate) firstWaiting(q *quota) int { return g.line.WaitingAt(0) + q.inLine().Parked() }

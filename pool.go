@@ -2,26 +2,79 @@ package nestpool
 
 import (
 	"context"
+	"errors"
+	"slices"
+	"sync"
 	"time"
 
 	"github.com/nestpool/nestpool/internal/adapter"
+	"github.com/nestpool/nestpool/internal/callsite"
+	"github.com/nestpool/nestpool/internal/clock"
+	"github.com/nestpool/nestpool/internal/diagnose"
+	"github.com/nestpool/nestpool/internal/errand"
+	"github.com/nestpool/nestpool/internal/heap"
+	"github.com/nestpool/nestpool/internal/line"
+	"github.com/nestpool/nestpool/internal/owner"
+	"github.com/nestpool/nestpool/internal/stock"
 )
+
+// This file has the whole way of a request:
+//
+//	who is asking?  ->  may they have a permit?  ->  which connection?  ->  a loan
+//	internal/owner      partition.go                 internal/stock         conn.go
 
 // A Pool lends connections of type T. Make one with [New]. It is safe for
 // concurrent use.
-type Pool[T any] struct{ engine *engine }
+type Pool[T any] struct{ core *core }
+
+// A core is a pool without its type. It holds the one mutex over parts that have
+// none, and acts on their answers. Whoever changes them calls settleLocked and unlock.
+type core struct {
+	options  Options // with defaults applied
+	driver   hooks
+	errands  errand.Runner
+	requests sync.Pool // of *request
+
+	mu      sync.Mutex
+	closed  bool
+	outbox  outbox
+	ledger  ledger
+	monitor diagnose.Monitor
+	clock   clock.Clock
+	gate    gate
+	stock   stock.Stock
+	ordered heap.Heap[*request] // those that have a permit and no connection, the oldest first
+	tasks   tasks
+}
+
+// An outbox has what must wait until the lock is dropped.
+type outbox struct {
+	woken    *request
+	events   []func()
+	warnings []diagnose.Warning
+}
 
 // New returns an empty pool, or an error that names the bad field. It does not
 // wait for any connection to open.
 func New[T any](d Driver[T], o Options) (*Pool[T], error) {
-	p, h := new(Pool[T]), hooksOf(d)
-	x := extrasOf(p, &h, &o)
+	p := &core{driver: hooksOf(d)}
+	pool := &Pool[T]{p}
+	attach(pool, &o)
 	o.applyDefaults()
-	if err := o.validate(&h); err != nil {
+	if err := o.validate(&p.driver); err != nil {
 		return nil, err
 	}
-	p.engine = newEngine(h, x, o)
-	return p, nil
+	p.options, p.errands.Logger, p.errands.Pool = o, o.Logger, diagnose.Clip(o.Name)
+	p.requests.New = func() any { return new(request) }
+	p.gate.init(&p.options)
+	p.stock.Init(p.stockConfig())
+	p.stock.SetCap(p.gate.capacity)
+	p.clock.Start(p.sweep)
+	p.setTickLocked()
+	if !p.stock.IsSettled() {
+		p.change(func() {})
+	}
+	return pool, nil
 }
 
 // Acquire borrows a connection, which the caller must release.
@@ -33,7 +86,7 @@ func New[T any](d Driver[T], o Options) (*Pool[T], error) {
 //
 // Inside a [Unit] it returns a handle on the unit's connection.
 func (p *Pool[T]) Acquire(ctx context.Context) (Conn[T], error) {
-	h, err := p.engine.acquire(ctx, false, adapter.Usual)
+	h, err := p.core.acquire(ctx, adapter.Usual)
 	return Conn[T]{h}, err
 }
 
@@ -41,32 +94,8 @@ func (p *Pool[T]) Acquire(ctx context.Context) (Conn[T], error) {
 // permit or a dial. If only a connection was lacking, it starts to open one for
 // a later call. It does wait for the driver's checks of an idle connection.
 func (p *Pool[T]) TryAcquire(ctx context.Context) (Conn[T], error) {
-	h, err := p.engine.acquire(ctx, true, adapter.Usual)
+	h, err := p.core.acquire(ctx, adapter.Try)
 	return Conn[T]{h}, err
-}
-
-// BeginUnit starts a unit of work on this pool, which the caller must end. It
-// takes no connection yet. The context that it returns has a child owner, against
-// which the unit's connection counts, whichever goroutine first uses it.
-// sharing is the default for its requests; zero leaves that to ctx and the pool.
-func (p *Pool[T]) BeginUnit(ctx context.Context, sharing Sharing) (context.Context, *Unit) {
-	return p.engine.beginUnit(ctx, sharing)
-}
-
-// UnitOf returns the unit that a request with ctx would belong to, or nil if it
-// would get a connection of its own.
-func (p *Pool[T]) UnitOf(ctx context.Context) *Unit { return p.engine.unitFor(scopeOf(ctx)) }
-
-// AcquireIdle borrows every idle connection of ctx's class as it is, for a
-// health check: it neither blocks nor runs the driver's checks. The loans have no
-// owner and may take reserved permits, so release them without acquiring more.
-// Under RouteByLevel it borrows only at the first level.
-func (p *Pool[T]) AcquireIdle(ctx context.Context) []Conn[T] {
-	var conns []Conn[T]
-	for _, l := range p.engine.borrowIdle(ClassOf(ctx)) {
-		conns = append(conns, Conn[T]{l})
-	}
-	return conns
 }
 
 // Do borrows a connection for the duration of fn, and returns fn's error or
@@ -76,7 +105,7 @@ func (p *Pool[T]) AcquireIdle(ctx context.Context) []Conn[T] {
 // destroyed and the panic goes on.
 func (p *Pool[T]) Do(ctx context.Context, fn func(context.Context, T) error) error {
 	inner := withToken(ctx, false)
-	if inner.token.holder() == inner.token {
+	if inner.token.Holder() == inner.token {
 		ctx = inner
 	}
 	c, err := p.Acquire(ctx)
@@ -90,52 +119,478 @@ func (p *Pool[T]) Do(ctx context.Context, fn func(context.Context, T) error) err
 	})
 }
 
-// Warm opens connections of ctx's class until it has n, or the cap is reached.
-// It blocks until they are open, a dial fails or ctx ends, and so finds a bad
-// address at start-up. They are then subject to UnusedTimeout like any others.
-// Under RouteByLevel it first opens one for each further level.
-func (p *Pool[T]) Warm(ctx context.Context, n int) error { return p.engine.warm(ctx, n) }
+// A claim is what a caller asks for, and what has come of it so far.
+type claim struct {
+	ctx     context.Context
+	done    <-chan struct{} // polled under the lock, where ctx's methods must not run
+	scope   *scope
+	lineage owner.Lineage
+	site    string // only with TrackCallers
+	mode    adapter.Mode
 
-// Purge closes every idle connection, and each one in use when it comes back.
-// It does not wait for that, and the pool stays open.
-func (p *Pool[T]) Purge() {
-	p.engine.change(func() { p.engine.retireLocked(ReasonPurged, everyConn) })
+	seemsDeep bool // see seemsDeeperLocked
+	hasWaited bool // for more than a ping
+	level     int32
+	number    int64 // rises with each wait; 0 until the first
+	since     time.Duration
+	waited    time.Duration // what the ledger has of it
 }
 
-// Resize sets new values of Options.Primary and Options.Reserved, with the same
-// defaults and checks. It does not block: a pool that has more in use than its
-// new size drains as connections come back, and the guarantee holds throughout
-// for the depth that the new partitions cover.
-func (p *Pool[T]) Resize(primary int, reserved []int) error {
-	return p.engine.resize(primary, reserved)
+// A request is a claim that could not be served at once. It waits for a permit, and
+// then for a connection. The lock guards it until it is finished.
+type request struct {
+	claim
+	ticket line.Ticket[*request]
+	seat   seat
+	order  *order // set while it waits for a connection
+
+	isQueued, finished bool
+	tooDeepAt          int32 // the level at which it was found too deep, or 0
+	loan               loan
+	err                error
+	waker
 }
 
-// SetAgeTimeout changes Options.AgeTimeout, also for connections that are open.
-func (p *Pool[T]) SetAgeTimeout(d time.Duration) {
-	p.engine.retune(func(o *Options) { o.AgeTimeout = effective(d, defaultAgeTimeout) })
+type order struct {
+	stock.Order
+	node heap.Node[*request]
 }
 
-// SetUnusedTimeout changes Options.UnusedTimeout, also for connections that are idle.
-func (p *Pool[T]) SetUnusedTimeout(d time.Duration) {
-	p.engine.retune(func(o *Options) { o.UnusedTimeout = effective(d, defaultUnusedTimeout) })
+func (p *core) acquire(ctx context.Context, mode adapter.Mode) (loan, error) {
+	var c claim // filled in place, as copying a literal shows in a profile
+	c.ctx, c.done, c.scope, c.mode = ctx, ctx.Done(), scopeOf(ctx), mode
+	if c.scope.unit != nil {
+		if u := p.unitFor(c.scope); u != nil {
+			return u.acquire(&c)
+		}
+	}
+	return p.acquireOwn(&c)
 }
 
-// SetMaxIdle has the pool close idle connections beyond n, or beyond MinIdle if
-// that is more. A negative n keeps none. Zero, the default, is no limit.
-func (p *Pool[T]) SetMaxIdle(n int) { p.engine.change(func() { p.engine.maxIdle = n }) }
-
-// Stats returns the pool's figures, all taken at one moment.
-func (p *Pool[T]) Stats() Stats {
-	p.engine.lock()
-	defer p.engine.unlock()
-	return p.engine.statsLocked()
+// acquireOwn gets a connection that is not a unit's yet.
+func (p *core) acquireOwn(c *claim) (loan, error) {
+	if p.options.TrackCallers {
+		c.site = callsite.Find()
+	}
+	if p.options.OnAcquire != nil {
+		return p.borrowObserved(c)
+	}
+	return p.borrow(c)
 }
 
-// Snapshot returns the pool's figures, holders and waiters, all taken at one moment.
-func (p *Pool[T]) Snapshot() Snapshot { return p.engine.snapshot() }
+// borrow gets a permit and a connection that passes the driver's hooks.
+func (p *core) borrow(c *claim) (loan, error) {
+	s := c.scope
+	switch {
+	case isDone(c.done):
+		return loan{}, p.ledger.cancelled(c.ctx)
+	case slices.Contains(s.hookOf, p):
+		return loan{}, errAcquireInHook
+	case len(s.class) > maxName || len(s.tag) > maxName:
+		return loan{}, errLongName
+	}
+	c.lineage.Add(s.token, p.askerOf(s), p.options.Tracking == ByGoroutine)
 
-// Close fails waiting and future requests with [ErrClosed], cancels dials and
-// closes connections as they come back. It blocks until all are closed, or until
-// ctx ends, and then its [*Error] says what is still out. Releasing after that
-// is safe, and so is calling Close again.
-func (p *Pool[T]) Close(ctx context.Context) error { return p.engine.close(ctx) }
+	l, err := p.ask(c)
+	for polls := 1; err == errAskAgain; polls++ { //nolint:errorlint // it is never wrapped
+		l, err = p.askAgain(c, polls)
+	}
+	for rejections := 0; err == nil; {
+		rejection := l.prepare(c)
+		if rejection == nil {
+			l.accept(c)
+			return l, nil
+		}
+		l, err = p.retry(c, l, rejection, &rejections)
+	}
+	return loan{}, err
+}
+
+// ask gets a permit and a connection, at once or after a wait.
+func (p *core) ask(c *claim) (loan, error) {
+	g, s := &p.gate, c.scope
+	p.lock()
+	level, q := g.owners.Level(&c.lineage), g.quotaOf(s.class)
+	c.level, c.since = int32(level), p.clock.Now()
+	if c.lineage.Holder() == 0 {
+		p.ledger.Ownerless++
+	} else if level > 0 && p.options.TrackCallers {
+		p.countNestingLocked(c)
+	}
+
+	// Had a waiter any use for a free permit or an idle connection, it would
+	// have it already, so taking them here passes nobody.
+	partition, free := g.offer(level, q)
+	if free && c.mode != adapter.Fresh && !g.isTooDeep(level) {
+		want := c.want()
+		if slot := p.stock.Take(g.classOf(s.class, level), &want); slot != nil {
+			l := p.lendLocked(slot, g.grant(&c.lineage, q, level, partition), c)
+			p.settleLocked()
+			p.unlock()
+			return l, nil
+		}
+	}
+
+	if err := p.refusalLocked(c, q, free); err != nil {
+		g.tidy(q)
+		p.unlock()
+		return loan{}, err
+	}
+	r := p.newRequestLocked(c)
+	g.enqueue(r, q)
+	p.noteDepthLocked(r, level)
+	return p.waitAndUnlock(r, c)
+}
+
+// refusalLocked returns why a request may not even wait, or nil.
+func (p *core) refusalLocked(c *claim, q *quota, free bool) error {
+	g, level := &p.gate, int(c.level)
+	c.seemsDeep = g.isTooDeep(level) && p.seemsDeeperLocked(c)
+	switch {
+	case p.closed:
+		return ErrClosed
+	case c.mode == adapter.IfIdle && g.isTooDeep(level) && (c.seemsDeep || g.strict):
+		return ErrNoneFree
+	case g.refuses(level) && c.seemsDeep:
+		return errAskAgain
+	case g.refuses(level):
+		return p.tooDeepErrorLocked(c, level)
+	case c.mode.IsTry() && !free:
+		return ErrNoneFree
+	case level == 0 && !free && p.options.MaxWaiting > 0 && g.firstWaiting(q) >= p.options.MaxWaiting:
+		p.ledger.QueueFull++
+		return ErrQueueFull
+	}
+	return nil
+}
+
+func (p *core) newRequestLocked(c *claim) *request {
+	p.ledger.lastRequest++
+	c.number = p.ledger.lastRequest
+	r := p.requests.Get().(*request)
+	r.claim = *c
+	r.waker.reset(&p.clock)
+	return r
+}
+
+// settleLocked hands out whatever the last change made available.
+func (p *core) settleLocked() {
+	for {
+		for p.gate.line.Len() > 0 {
+			r := p.gate.next()
+			if r == nil {
+				break
+			}
+			p.admitLocked(r)
+		}
+		if p.stock.IsSettled() {
+			return
+		}
+		// A request that fails for want of a connection frees a permit for the next.
+		if p.stock.Settle(); !p.obeyLocked() {
+			p.clock.WakeBy(p.stock.Deadline())
+			return
+		}
+	}
+}
+
+// admitLocked gives r its permit, and a connection if one is ready.
+func (p *core) admitLocked(r *request) {
+	level := r.ticket.Level()
+	if p.gate.refuses(level) {
+		p.failLocked(r, p.tooDeepErrorLocked(&r.claim, level))
+		return
+	}
+	p.ledger.leftQueue(r, p.clock.Now())
+	r.seat = p.gate.admit(r)
+	p.noteDepthLocked(r, level)
+	if r.mode != adapter.Fresh {
+		want := r.want()
+		if slot := p.stock.Take(p.gate.classOf(r.scope.class, level), &want); slot != nil {
+			p.finishLocked(r, p.lendLocked(slot, r.seat, &r.claim), nil)
+			return
+		}
+	}
+	p.orderLocked(r, false)
+}
+
+func (p *core) orderLocked(r *request, again bool) {
+	level := int(r.seat.Level)
+	r.order = &order{Order: stock.Order{
+		For: r, Want: r.want(), Class: p.gate.classOf(r.scope.class, level), Values: r.ctx, Level: level, Number: r.number,
+		Again: again, Fresh: r.mode == adapter.Fresh, Try: r.mode.IsTry(), OpenLater: r.mode == adapter.Try,
+	}}
+	p.ordered.Set(&r.order.node, r, int64(r.since))
+	p.stock.Place(&r.order.Order)
+}
+
+// obeyLocked acts on the stock's events, and reports whether there were any.
+func (p *core) obeyLocked() (acted bool) {
+	for e, ok := p.stock.Next(); ok; e, ok = p.stock.Next() {
+		switch acted = true; e.Kind {
+		case stock.Filled:
+			r := e.Order.For.(*request)
+			p.closeOrderLocked(r)
+			l := p.lendLocked(e.Slot, r.seat, &r.claim)
+			l.conn.isNew = e.From == stock.Absent
+			p.finishLocked(r, l, nil)
+		case stock.Failed:
+			r := e.Order.For.(*request)
+			p.closeOrderLocked(r)
+			p.failLocked(r, p.noConnectionError(r, e.Err))
+		case stock.Start:
+			p.startTaskLocked(e.Values, connOf(e.Slot), e.Task)
+		case stock.Cancel:
+			connOf(e.Slot).task.cancel()
+		case stock.Moved:
+			p.tellMoveLocked(e.Slot, State(e.From), State(e.To), reasons[e.Reason])
+		case stock.WrittenOff:
+			p.warnLocked(diagnose.WrittenOff(e.Slot.ID(), p.stock.WrittenOff()))
+		case stock.Held:
+			p.checkHolderLocked(connOf(e.Slot))
+		}
+	}
+	return acted
+}
+
+func (p *core) closeOrderLocked(r *request) {
+	if r.order.HasWaited() {
+		p.ledger.countWait(&r.claim)
+	}
+	p.ordered.Remove(&r.order.node)
+	r.order = nil
+}
+
+// lendLocked starts a loan, which counts for nothing until its requester accepts it.
+func (p *core) lendLocked(slot *stock.Slot, s seat, to *claim) loan {
+	c := connOf(slot)
+	c.seat, c.lentAt, c.site, c.isNew, c.isObserved = s, p.clock.Now(), to.site, false, true
+	c.resumed = s.owner != nil && slot.LastOwner() == s.owner.ID()
+	if s.owner != nil {
+		s.owner.Attach(&c.ofOwner, c)
+	}
+	p.monitor.Moved()
+	p.ledger.DeepestLevel = max(p.ledger.DeepestLevel, int(s.Level))
+	l := loan{conn: c, number: c.lease.Load()}
+	if p.options.watchesHolders {
+		c.lease.Add(1) // as work, so that it is not reclaimed on its way to the requester
+		c.isLeakKnown = false
+		p.stock.Remind(slot, c.lentAt+min(p.options.ThinkTimeout, p.options.LeakThreshold))
+	}
+	return l
+}
+
+// failLocked finishes r with err, whatever it is waiting for.
+func (p *core) failLocked(r *request, err error) {
+	if r.ticket.IsWaiting() {
+		p.ledger.leftQueue(r, p.clock.Now())
+		p.gate.dequeue(r)
+	} else {
+		if r.order != nil {
+			p.stock.Withdraw(&r.order.Order)
+			p.closeOrderLocked(r)
+		}
+		p.giveBackLocked(r.seat)
+	}
+	if r.hasWaited {
+		p.ledger.FailedWaits++
+		p.ledger.FailedWaitTime += p.clock.Now() - r.since
+	}
+	p.finishLocked(r, loan{}, err)
+}
+
+func (p *core) finishLocked(r *request, l loan, err error) {
+	if waited := p.clock.Now() - r.since; r.hasWaited {
+		p.ledger.WaitTime += waited - r.waited
+		r.waited = waited
+	}
+	p.monitor.WaitEnded(p.clock.Now())
+	r.loan, r.err, r.finished = l, err, true
+	r.nextWoken, p.outbox.woken = p.outbox.woken, r
+}
+
+func (p *core) giveBackLocked(s seat) {
+	if p.gate.giveBack(s) {
+		p.stock.SetCap(p.gate.capacity)
+	}
+}
+
+// waitAndUnlock blocks until r is finished, tells c what came of it, and recycles it.
+func (p *core) waitAndUnlock(r *request, c *claim) (loan, error) {
+	p.settleLocked()
+	warnedAt, isWaiting := r.tooDeepAt, !r.finished
+	if isWaiting {
+		p.ledger.beganToWait(r)
+		p.warnOfStallLocked(p.waitingLocked() == 1)
+	}
+	if warnedAt > 0 {
+		p.warnTooDeepLocked(r)
+	}
+	p.unlockAndRun(!isWaiting)
+
+	switch {
+	case r.isVisitor:
+		p.waitAsVisitor(r)
+	case r.done == nil:
+		<-r.ready
+	default:
+		select {
+		case <-r.ready:
+		case <-r.done:
+			p.leave(r)
+			<-r.ready
+		}
+	}
+	if r.tooDeepAt > warnedAt {
+		p.change(func() { p.warnTooDeepLocked(r) })
+	}
+	l, err := r.loan, r.err
+	if err == nil && isDone(r.done) { // a cancellation wins over a grant that races it
+		l, err = loan{}, p.passOn(r)
+	}
+	*c = r.claim
+	*r = request{ticket: r.ticket, waker: waker{ready: r.ready}}
+	p.requests.Put(r)
+	return l, err
+}
+
+// leave finishes a request whose context has ended, unless it is finished already.
+func (p *core) leave(r *request) {
+	causes := causesOf(r.ctx)
+	p.lock()
+	if !r.finished {
+		p.failLocked(r, p.leftErrorLocked(r, causes))
+		p.settleLocked()
+	}
+	p.unlock()
+}
+
+// passOn returns a connection that was granted as its requester left.
+func (p *core) passOn(r *request) (err error) {
+	causes, c := causesOf(r.ctx), r.loan.conn
+	p.change(func() {
+		p.giveBackLocked(c.endLoan())
+		p.stock.PutBack(&c.Slot)
+		err = p.leftErrorLocked(r, causes)
+	})
+	return err
+}
+
+// maxRejections bounds the dials that a hook which refuses everything can cause.
+const maxRejections = 3
+
+// retry destroys a connection that a hook has refused. The request keeps its permit.
+func (p *core) retry(c *claim, l loan, rejection error, newOnes *int) (loan, error) {
+	slot := &l.conn.Slot
+	isStuck, isOverdue := errors.Is(rejection, adapter.ErrStuck), errors.Is(rejection, adapter.ErrOverdue)
+	var causes []error
+	if isDone(c.done) {
+		causes = causesOf(c.ctx)
+	}
+	p.lock()
+	r := p.newRequestLocked(c)
+	r.seat = l.conn.endLoan()
+	if slot.Uses() == 0 && slot.Born() >= c.since {
+		*newOnes++
+	}
+	if isStuck {
+		slot.MarkStuck()
+	}
+	if isOverdue && p.driver.Ping != nil {
+		p.stock.Suspect(c.scope.class)
+	}
+	p.stock.Return(slot, 0, stock.CheckFailed)
+	switch {
+	case p.closed:
+		p.failLocked(r, ErrClosed)
+	case causes != nil:
+		p.failLocked(r, p.leftErrorLocked(r, causes))
+	case *newOnes == maxRejections || p.clock.Now() >= c.since+p.options.AcquireTimeout:
+		p.failLocked(r, p.causeErrorLocked(slot.Class(), "the driver refused every connection that was tried", rejection))
+	default:
+		p.orderLocked(r, true)
+	}
+	return p.waitAndUnlock(r, c)
+}
+
+// release ends a loan. Any reason but stock.Released destroys the connection.
+func (p *core) release(l loan, why stock.Reason) {
+	p.mu.Lock()
+	if c := l.conn; l.isLive() {
+		// The last reading will do, unless somebody needs the time.
+		if !p.clock.IsFresh() || p.options.timesLoans || p.waitingLocked() > 0 {
+			p.advanceLocked(clock.Read())
+		}
+		holder := c.seat.owner.ID()
+		p.countReleaseLocked(c)
+		p.giveBackLocked(c.endLoan())
+		p.stock.Return(&c.Slot, holder, why)
+		p.settleLocked()
+		p.tasks.announce()
+	} else if l.wasReclaimed() {
+		p.closeReclaimedLocked(c)
+	}
+	p.unlock()
+}
+
+// waitingLocked counts the requests that wait for a permit or a connection.
+func (p *core) waitingLocked() int { return p.gate.line.Len() + p.ordered.Len() }
+
+// change runs f under the lock, and deals with what follows from it.
+func (p *core) change(f func()) {
+	p.lock()
+	defer p.unlock()
+	f()
+	p.settleLocked()
+	p.tasks.announce()
+}
+
+// lock takes the mutex and brings the clock up to date.
+func (p *core) lock() {
+	now := clock.Read()
+	p.mu.Lock()
+	p.advanceLocked(now)
+}
+
+func (p *core) advanceLocked(now clock.Reading) {
+	p.clock.Advance(now)
+	p.stock.SetTime(p.clock.Now())
+}
+
+func (p *core) unlock() { p.unlockAndRun(true) }
+
+// unlockAndRun drops the mutex, wakes requests, and only then starts the user's
+// callbacks. A caller that is about to wait in line does not wait for those.
+func (p *core) unlockAndRun(mayWait bool) {
+	out := &p.outbox
+	if out.woken == nil && out.events == nil && out.warnings == nil {
+		p.mu.Unlock()
+		return
+	}
+	woken, events, warnings := out.woken, out.events, out.warnings
+	*out = outbox{}
+	p.mu.Unlock()
+	for woken != nil {
+		r := woken
+		woken, r.nextWoken = r.nextWoken, nil
+		r.wake()
+	}
+	if events != nil {
+		p.errands.Run(mayWait, events...)
+	}
+	for _, w := range warnings {
+		p.errands.Warn(mayWait, "nestpool: "+w.Message, w.Args...)
+	}
+}
+
+func isDone(done <-chan struct{}) bool {
+	if done == nil {
+		return false
+	}
+	select {
+	case <-done:
+		return true
+	default:
+		return false
+	}
+}

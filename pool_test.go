@@ -485,3 +485,37 @@ func TestAVisitorLeavesNoDialInItsBubble(t *testing.T) {
 	})
 	assert.Zero(t, s.counts().live)
 }
+
+func TestACancelledGrantLeavesNoTrace(t *testing.T) {
+	// On one processor the waiter cannot run between the grant and the cancel.
+	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(1))
+	for _, next := range []string{"holder", "leaver"} {
+		t.Run("the "+next+" comes next", func(t *testing.T) {
+			synctest.Test(t, func(t *testing.T) {
+				cancelled := 0
+				for range 10 {
+					p := plainPool(t, nestpool.Options{Primary: 1, Reserved: []int{}, MaxUses: 2})
+					owners := map[string]context.Context{"holder": nestpool.WithOwner(t.Context()), "leaver": nestpool.WithOwner(t.Context())}
+					held := mustAcquire(owners["holder"], t, p)
+					ctx, cancel := context.WithCancel(owners["leaver"])
+					waiter := startAcquire(ctx, p)
+					held.Release()
+					cancel()
+					if c, err := waiter.result(); err == nil {
+						c.Release() // it was preempted after all
+						continue
+					}
+					cancelled++
+					assert.EqualValues(t, 1, p.Stats().Acquires)
+
+					c := mustAcquire(owners[next], t, p)
+					assert.Equal(t, 1, c.Value().id, "it has one use left")
+					assert.Equal(t, next == "holder", c.Resumed())
+					c.Release()
+					assert.Equal(t, 2, nextID(t.Context(), t, p), "and no more")
+				}
+				assert.Positive(t, cancelled)
+			})
+		})
+	}
+}

@@ -171,6 +171,9 @@ func (m *poolMachine) end(t *rapid.T, how func(nestpool.Conn[*fakeConn])) {
 	c := m.pick(t, (*modelCall).holds)
 	c.ended = true
 	how(c.conn)
+	if m.byGoroutine && slices.ContainsFunc(m.calls, func(other *modelCall) bool { return other.owner.restsOn(c.owner) }) {
+		m.exact = false // the search covers permits that pass from a joint token to another owner
+	}
 	m.giveBack(c)
 }
 
@@ -305,6 +308,16 @@ func (o *modelOwner) level() (level int) {
 		}
 	}
 	return level
+}
+
+// restsOn reports whether o holds a permit just above the top one of its ancestor base.
+func (o *modelOwner) restsOn(base *modelOwner) bool {
+	for up := o.parent; up != nil && len(base.held) > 0; up = up.parent {
+		if up == base {
+			return slices.ContainsFunc(o.held, func(p modelPermit) bool { return p.level == base.held[len(base.held)-1].level+1 })
+		}
+	}
+	return false
 }
 
 type modelCall struct {

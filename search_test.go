@@ -6,114 +6,291 @@ import (
 	"testing"
 
 	"github.com/stretchr/testify/assert"
+
+	"github.com/nestpool/nestpool/internal/owner"
 )
 
-// The search visits every state that a few actors can bring the real gate to.
-// An actor may at any moment ask for a permit, give one back or give up waiting,
-// for ever. A state is a deadlock if someone waits, and every holder either
-// waits too or has a descendant that does, for whom it may be waiting.
+// The search visits every state that a few actors can bring the real gate to. An
+// actor may at any moment ask for a permit, give one back or give up waiting, for
+// ever, and a free permit may go to any waiter that it admits. A state is a deadlock if
+// someone waits, and every holder either waits too or has a descendant that does, for
+// whom it may be waiting.
 
-// A role is an actor's place in a family of owners.
+// A role is an actor's place in a family.
 type role struct {
 	parent int // an index, or -1
 	most   int // connections that it holds at once
+	ways   []way
 }
 
-type setup struct {
-	sizes []int // of the partitions
-	roles []role
+// A way is a context that an actor may ask with.
+type way struct {
+	lineage owner.Lineage
+	holder  int // the actor that gets the connection: the asker, unless it is a unit's
+}
+
+// A stage makes the tokens and goroutines of a cast.
+type stage struct {
+	byGoroutine bool
+	roles       []role
+	threads     []owner.Thread
+	tokens      []*owner.Token
+}
+
+// add makes an actor with a goroutine of its own, and a token that is its parent's child.
+func (s *stage) add(parent, most int, joint bool) (actor int) {
+	token, thread, made := new(owner.Token), owner.Thread{}, make(chan struct{})
+	go func() {
+		defer close(made)
+		if parent < 0 {
+			token.Init(nil, joint)
+		} else {
+			token.Init(s.tokens[parent], joint)
+		}
+		if s.byGoroutine {
+			thread = owner.Current()
+		}
+	}()
+	<-made
+	s.roles, s.threads, s.tokens = append(s.roles, role{parent: parent, most: most}), append(s.threads, thread), append(s.tokens, token)
+	return len(s.roles) - 1
+}
+
+// allow lets an actor ask with a token, for holder.
+func (s *stage) allow(actor int, token *owner.Token, holder int) {
+	w := way{holder: holder}
+	if holder != actor {
+		w.lineage.Add(s.tokens[holder], s.threads[holder], s.byGoroutine)
+	}
+	w.lineage.Add(token, s.threads[actor], s.byGoroutine)
+	s.roles[actor].ways = append(s.roles[actor].ways, w)
+}
+
+// plain adds an actor that asks with its own token.
+func (s *stage) plain(parent, most int) int {
+	actor := s.add(parent, most, false)
+	s.allow(actor, s.tokens[actor], actor)
+	return actor
+}
+
+// A cast has each line of descent hold at most depth connections, which is at least 2.
+type cast func(s *stage, depth int)
+
+var families = map[string]cast{
+	"loners": func(s *stage, depth int) {
+		for range max(3, 6-depth) {
+			s.plain(-1, depth)
+		}
+	},
+	"siblings": func(s *stage, depth int) {
+		parent := s.plain(-1, 1)
+		s.plain(parent, depth-1)
+		s.plain(parent, depth-1)
+		s.plain(-1, depth)
+	},
+	"two families": func(s *stage, depth int) {
+		s.plain(s.plain(-1, depth-1), 1)
+		s.plain(s.plain(-1, 1), depth-1)
+	},
+	"generations": func(s *stage, depth int) {
+		s.plain(s.plain(s.plain(-1, 1), min(1, depth-2)), max(1, depth-2))
+		s.plain(-1, depth)
+	},
+	"a unit's workers": func(s *stage, depth int) {
+		unit := s.plain(-1, 1)
+		for range 2 {
+			worker := s.plain(unit, depth-1)
+			s.allow(worker, s.tokens[worker], unit)
+		}
+		if depth < 4 {
+			s.plain(-1, depth)
+		}
+	},
+	"a unit's worker and its child": func(s *stage, depth int) {
+		unit := s.plain(-1, 1)
+		child := s.plain(s.plain(unit, min(1, depth-2)), max(1, depth-2))
+		s.allow(child, s.tokens[child], unit)
+		s.plain(-1, depth)
+	},
+	"a joint token and its child": func(s *stage, depth int) {
+		if !s.byGoroutine {
+			s.plain(s.plain(-1, 1), depth-1)
+		} else {
+			actor := s.add(-1, depth, true)
+			child := s.add(actor, 0, false)
+			s.allow(actor, s.tokens[actor], actor)
+			s.allow(actor, s.tokens[child], actor)
+		}
+		s.plain(-1, depth)
+	},
+	"a joint token's users": func(s *stage, depth int) {
+		first, second := s.add(-1, 1, true), s.add(-1, depth-1, false)
+		s.roles[first].parent, s.roles[second].parent = second, first
+		s.allow(first, s.tokens[first], first)
+		s.allow(second, s.tokens[first], second)
+		s.plain(-1, depth)
+	},
+}
+
+// ring has goroutines that each hold one connection use the next one's token.
+func ring(size int) cast {
+	return func(s *stage, depth int) {
+		for range size {
+			s.add(-1, 1, false)
+		}
+		for actor := range size {
+			if size == 2 { // in a larger ring, waiting for a child's child would be hidden nesting
+				s.roles[actor].parent = 1 - actor
+			}
+			s.allow(actor, s.tokens[(actor+1)%size], actor)
+		}
+		s.plain(-1, depth)
+	}
+}
+
+func (c cast) roles(depth int, byGoroutine bool) []role {
+	s := &stage{byGoroutine: byGoroutine}
+	c(s, depth)
+	return s.roles
 }
 
 type actor struct {
 	role
-	token *token
-	seats []seat
-	wait  *request
+	seats   []seat
+	awaited int // seats that someone is asking for
+	wait    *request
+	way     int
 }
 
 type world struct {
-	gate   gate
-	actors []*actor
+	gate    gate
+	actors  []*actor
+	deepest *int // the highest level at which a permit was granted
 }
 
-func (s setup) world() *world {
-	w := &world{gate: gate{owners: newDirectory(ByContext)}}
+type setup struct {
+	sizes   []int // of the partitions
+	roles   []role
+	deepest int
+}
+
+func (s *setup) world() *world {
+	w := &world{deepest: &s.deepest}
 	w.gate.resize(s.sizes[0], s.sizes[1:])
+	w.gate.hasUnits.Store(true)
 	for _, r := range s.roles {
-		a := &actor{role: r, token: &token{}}
-		if r.parent >= 0 {
-			a.token.parent = w.actors[r.parent].token
-		}
-		w.actors = append(w.actors, a)
+		w.actors = append(w.actors, &actor{role: r})
 	}
 	return w
 }
 
-// A move is made by an actor, or by nobody if it is makeOverdue.
-type move struct{ actor, what int }
+type verb int
 
 const (
-	ask = -1 - iota
+	ask verb = iota
+	admit
 	giveUp
-	makeOverdue // brings first requests to the limit of being passed over
-	// any other value is the index of a seat to release
+	release
+	getServer
 )
 
-func (w *world) moves() []move {
-	var moves []move
+type move struct {
+	actor int
+	verb  verb
+	index int // of a way or a seat
+}
+
+// admissions are the only moves while there are any, as the pool makes them at once.
+func (w *world) admissions() (moves []move) {
 	for i, a := range w.actors {
 		if a.wait != nil {
-			moves = append(moves, move{i, giveUp})
-			continue
-		}
-		if len(a.seats) < a.most {
-			moves = append(moves, move{i, ask})
-		}
-		for seat := range a.seats {
-			moves = append(moves, move{i, seat})
+			level := w.gate.owners.Level(&a.wait.lineage)
+			if _, free := w.gate.offer(level, nil); free || w.gate.refuses(level) {
+				moves = append(moves, move{i, admit, 0})
+			}
 		}
 	}
-	if w.gate.queues[0].requests > 0 {
-		moves = append(moves, move{0, makeOverdue})
+	if (w.gate.next() != nil) != (len(moves) > 0) {
+		panic("the line and the gate disagree on whether anyone's turn has come")
+	}
+	return moves
+}
+
+func (w *world) moves() []move {
+	moves := w.admissions()
+	if len(moves) > 0 {
+		return moves
+	}
+	for i, a := range w.actors {
+		if a.wait != nil {
+			moves = append(moves, move{i, giveUp, 0})
+			continue
+		}
+		for k, way := range a.ways {
+			if holder := w.actors[way.holder]; len(holder.seats)+holder.awaited < holder.most && (holder == a || !w.hasGap(&way.lineage)) {
+				moves = append(moves, move{i, ask, k})
+			}
+		}
+		for k := range a.seats {
+			moves = append(moves, move{i, release, k})
+		}
 	}
 	return moves
 }
 
 func (w *world) play(m move) {
 	g, a := &w.gate, w.actors[m.actor]
-	switch m.what {
+	switch m.verb {
 	case ask:
-		a.wait = &request{}
-		g.enqueue(a.wait, g.owners.lineage(nil, a.token, 0), nil)
-	case giveUp:
-		g.dequeue(a.wait)
-		a.wait = nil
-	case makeOverdue:
-		g.queues[0].passedOver = maxPassOvers
+		a.wait, a.way = &request{claim: claim{lineage: a.ways[m.index].lineage}}, m.index
+		w.actors[a.ways[a.way].holder].awaited++
+		g.enqueue(a.wait, nil)
+	case release:
+		g.giveBack(a.seats[m.index])
+		a.seats = slices.Delete(a.seats, m.index, m.index+1)
 	default:
-		g.giveBack(a.seats[m.what])
-		a.seats = slices.Delete(a.seats, m.what, m.what+1)
-	}
-	for r := g.next(); r != nil; r = g.next() {
-		next := w.actors[slices.IndexFunc(w.actors, func(a *actor) bool { return a.wait == r })]
-		if next.wait = nil; g.refuses(r.level()) {
-			g.dequeue(r)
+		holder, level := w.actors[a.ways[a.way].holder], a.wait.ticket.Level()
+		if m.verb == giveUp || g.refuses(level) {
+			g.dequeue(a.wait)
 		} else {
-			next.seats = append(next.seats, g.admit(r))
+			holder.seats, *w.deepest = append(holder.seats, g.admit(a.wait)), max(*w.deepest, level)
 		}
+		holder.awaited--
+		a.wait = nil
 	}
 }
 
-func (w *world) key() string {
-	key := []byte{byte(one(w.gate.queues[0].passedOver >= maxPassOvers))}
-	for _, a := range w.actors {
-		ahead := 0
-		for _, b := range w.actors {
-			ahead += one(a.wait != nil && b.wait != nil && b.wait.arrival <= a.wait.arrival)
+// hasGap reports whether someone in l holds a permit above one that has been given back.
+// A unit that is first used then keeps that level, which the guarantee says.
+func (w *world) hasGap(l *owner.Lineage) bool {
+	levels := map[int32]bool{}
+	for _, id := range slices.Backward(l.IDs()) { // ancestors first
+		if o := w.gate.owners.Find(id); o != nil {
+			for permit := range o.Stack() {
+				levels[permit.Level] = true
+			}
+			if len(levels) < o.Level() {
+				return true
+			}
 		}
-		key = append(key, 0xff, byte(ahead))
-		for _, held := range w.gate.owners.ofToken(a.token).permits {
-			key = append(key, byte(held.level), byte(held.partition))
+	}
+	return false
+}
+
+func (w *world) key() string {
+	var key []byte
+	for _, a := range w.actors {
+		if key = append(key, 0xff); a.wait != nil {
+			key = append(key, 0xfe, byte(a.way))
+		}
+		for _, s := range a.seats {
+			key = append(key, 0xfd, byte(s.owner.ID()))
+			for permit, heirs := range s.owner.Stack() {
+				key = append(key, 0xfc, byte(permit.Level), byte(permit.Partition))
+				for _, heir := range heirs {
+					key = append(key, byte(heir))
+				}
+			}
 		}
 	}
 	return string(key)
@@ -123,7 +300,7 @@ func (w *world) key() string {
 func stuck(actors []*actor, waits func(int) bool) bool {
 	blocked := make([]bool, len(actors))
 	for i := range actors {
-		for up := i; up >= 0 && waits(i); up = actors[up].parent {
+		for up := i; up >= 0 && waits(i) && !blocked[up]; up = actors[up].parent {
 			blocked[up] = true
 		}
 	}
@@ -136,7 +313,7 @@ func stuck(actors []*actor, waits func(int) bool) bool {
 }
 
 func (w *world) deadlocked() bool {
-	return stuck(w.actors, func(i int) bool { return w.actors[i].wait != nil })
+	return stuck(w.actors, func(i int) bool { return w.actors[i].wait != nil }) && len(w.admissions()) == 0
 }
 
 type searchable interface {
@@ -149,6 +326,7 @@ type searchable interface {
 // search returns the moves that lead to a deadlock, if any, and how many states
 // it saw. The gate cannot be copied, so each state is rebuilt by replay.
 func search[W searchable](fresh func() W) (deadlock []move, states int) {
+	const endless = 30_000
 	replay := func(path []move) W {
 		w := fresh()
 		for _, m := range path {
@@ -161,7 +339,7 @@ func search[W searchable](fresh func() W) (deadlock []move, states int) {
 		for _, m := range replay(paths[0]).moves() {
 			path := append(slices.Clip(paths[0]), m)
 			w := replay(path)
-			if w.deadlocked() {
+			if w.deadlocked() || len(seen) > endless {
 				return path, len(seen)
 			}
 			if key := w.key(); !seen[key] {
@@ -173,30 +351,33 @@ func search[W searchable](fresh func() W) (deadlock []move, states int) {
 	return nil, len(seen)
 }
 
-// families returns casts in which each line of descent holds at most depth.
-func families(depth int) [][]role {
-	loner := role{-1, depth}
-	casts := [][]role{
-		{loner, loner, loner},
-		{{-1, 1}, {0, depth - 1}, {0, depth - 1}, loner},
-		{{-1, depth - 1}, {0, 1}, {-1, 1}, {2, depth - 1}},
-	}
-	if depth == 2 {
-		return append(casts, []role{loner, loner, loner, loner})
-	}
-	return append(casts, []role{{-1, 1}, {0, 1}, {1, depth - 2}, loner})
-}
-
 func TestNoReachableStateIsADeadlock(t *testing.T) {
 	setups, total := 0, 0
 	for _, sizes := range [][]int{{1, 1}, {2, 1}, {3, 1}, {1, 2}, {2, 2}, {1, 1, 1}, {2, 1, 1}, {1, 2, 1}, {1, 1, 1, 1}} {
-		for _, roles := range families(len(sizes)) {
-			deadlock, states := search(setup{sizes, roles}.world)
-			assert.Nil(t, deadlock, "partitions %v, roles %v", sizes, roles)
-			setups, total = setups+1, total+states
+		for name, cast := range families {
+			for _, byGoroutine := range []bool{false, true} {
+				s := &setup{sizes: sizes, roles: cast.roles(len(sizes), byGoroutine)}
+				deadlock, states := search(s.world)
+				about := fmt.Sprintf("%s on %v, by goroutine: %v", name, sizes, byGoroutine)
+				assert.Nil(t, deadlock, about)
+				assert.Less(t, s.deepest, len(sizes), about)
+				setups, total = setups+1, total+states
+			}
 		}
 	}
 	t.Logf("%d states in %d configurations", total, setups)
+}
+
+func TestGoroutinesThatUseEachOthersTokensNeedOneMorePartition(t *testing.T) {
+	for _, tc := range []struct {
+		ring  int
+		sizes []int
+	}{{2, []int{1, 1, 1}}, {2, []int{2, 1, 1}}, {3, []int{1, 1, 1, 1}}} {
+		s := &setup{sizes: tc.sizes, roles: ring(tc.ring).roles(len(tc.sizes), true)}
+		deadlock, _ := search(s.world)
+		assert.Nil(t, deadlock, "%+v", tc)
+		assert.Less(t, s.deepest, len(tc.sizes), "%+v", tc)
+	}
 }
 
 func TestSearchFindsTheDeadlockWhenTheReserveIsTakenAway(t *testing.T) {
@@ -210,9 +391,9 @@ func TestSearchFindsTheDeadlockWhenTheReserveIsTakenAway(t *testing.T) {
 		{3, []int{1, 1}},
 		{3, []int{2, 1}}, // as many as {1, 1, 1}
 	} {
-		for _, roles := range families(tc.depth) {
-			deadlock, _ := search(setup{tc.sizes, roles}.world)
-			assert.NotNil(t, deadlock, fmt.Sprint(tc, roles))
+		for name, cast := range families {
+			deadlock, _ := search((&setup{sizes: tc.sizes, roles: cast.roles(tc.depth, true)}).world)
+			assert.NotNil(t, deadlock, "%s on %+v", name, tc)
 		}
 	}
 }
@@ -225,30 +406,28 @@ type fleet struct {
 	servers map[*actor]int
 }
 
-const getServer = makeOverdue - 1
-
 // needs returns the route for which a has a permit, but no server yet.
 func (f *fleet) needs(a *actor) (route int, ok bool) {
 	if len(a.seats) == f.servers[a] {
 		return 0, false
 	}
-	return int(a.seats[len(a.seats)-1].level), true
+	return int(a.seats[len(a.seats)-1].Level), true
 }
 
 func (f *fleet) actors() []*actor { return slices.Concat(f.pools[0].actors, f.pools[1].actors) }
 
 func (f *fleet) moves() (moves []move) {
 	for i, w := range f.pools {
-		offset := i * len(f.pools[0].actors)
 		for _, m := range w.moves() {
-			if _, waits := f.needs(w.actors[m.actor]); !waits && m.what != makeOverdue {
-				moves = append(moves, move{offset + m.actor, m.what})
+			if _, waits := f.needs(w.actors[m.actor]); !waits {
+				m.actor += i * len(w.actors)
+				moves = append(moves, m)
 			}
 		}
 	}
 	for i, a := range f.actors() {
 		if route, ok := f.needs(a); ok && f.free[route] > 0 {
-			moves = append(moves, move{i, getServer})
+			moves = append(moves, move{i, getServer, 0})
 		}
 	}
 	return moves
@@ -256,16 +435,16 @@ func (f *fleet) moves() (moves []move) {
 
 func (f *fleet) play(m move) {
 	a, size := f.actors()[m.actor], len(f.pools[0].actors)
-	if route, _ := f.needs(a); m.what == getServer {
+	if route, _ := f.needs(a); m.verb == getServer {
 		f.free[route]--
 		f.servers[a]++
 		return
 	}
-	if m.what >= 0 {
-		f.free[a.seats[m.what].level]++
+	if m.verb == release {
+		f.free[a.seats[m.index].Level]++
 		f.servers[a]--
 	}
-	f.pools[m.actor/size].play(move{m.actor % size, m.what})
+	f.pools[m.actor/size].play(move{m.actor % size, m.verb, m.index})
 }
 
 func (f *fleet) key() string {
@@ -273,7 +452,7 @@ func (f *fleet) key() string {
 	for _, a := range f.actors() {
 		key = append(key, 0xff, byte(f.servers[a]))
 		for _, s := range a.seats {
-			key = append(key, byte(s.level))
+			key = append(key, byte(s.Level))
 		}
 	}
 	return string(key)
@@ -281,20 +460,28 @@ func (f *fleet) key() string {
 
 func (f *fleet) deadlocked() bool {
 	actors := f.actors()
-	return stuck(actors, func(i int) bool {
+	return len(f.pools[0].admissions())+len(f.pools[1].admissions()) == 0 && stuck(actors, func(i int) bool {
 		route, ok := f.needs(actors[i])
 		return actors[i].wait != nil || ok && f.free[route] == 0
 	})
 }
 
-func newFleet(local setup, servers []int, routed bool) func() *fleet {
+// newFleet gives each pool actors that are given as pairs of a parent and a most.
+func newFleet(sizes []int, actors [][2]int, servers []int, routed bool) func() *fleet {
+	var s stage
+	for _, a := range actors {
+		s.plain(a[0], a[1])
+	}
+	local := &setup{sizes: sizes, roles: s.roles}
 	return func() *fleet {
 		f := &fleet{pools: [2]*world{local.world(), local.world()}, free: slices.Clone(servers), servers: map[*actor]int{}}
 		for _, w := range f.pools {
 			w.gate.routed, w.gate.strict = routed, true
 		}
 		for _, a := range f.pools[1].actors {
-			a.parent += one(a.parent >= 0) * len(local.roles) // an index into all of the actors
+			if a.parent >= 0 {
+				a.parent += len(actors) // an index into all of the actors
+			}
 		}
 		return f
 	}
@@ -303,16 +490,17 @@ func newFleet(local setup, servers []int, routed bool) func() *fleet {
 func TestTwoPoolsThatShareRoutesNeverDeadlock(t *testing.T) {
 	total := 0
 	for _, tc := range []struct {
-		local   setup
+		sizes   []int
+		actors  [][2]int
 		servers []int
 	}{
-		{setup{[]int{2, 1}, []role{{-1, 2}, {-1, 2}}}, []int{1, 1}},
-		{setup{[]int{2, 1}, []role{{-1, 2}, {-1, 2}}}, []int{2, 1}},
-		{setup{[]int{1, 2}, []role{{-1, 1}, {0, 1}}}, []int{2, 1}},
-		{setup{[]int{1, 1, 1}, []role{{-1, 3}}}, []int{2, 1, 1}},
-		{setup{[]int{1, 1, 1}, []role{{-1, 1}, {0, 2}}}, []int{1, 1, 1}},
+		{[]int{2, 1}, [][2]int{{-1, 2}, {-1, 2}}, []int{1, 1}},
+		{[]int{2, 1}, [][2]int{{-1, 2}, {-1, 2}}, []int{2, 1}},
+		{[]int{1, 2}, [][2]int{{-1, 1}, {0, 1}}, []int{2, 1}},
+		{[]int{1, 1, 1}, [][2]int{{-1, 3}}, []int{2, 1, 1}},
+		{[]int{1, 1, 1}, [][2]int{{-1, 1}, {0, 2}}, []int{1, 1, 1}},
 	} {
-		deadlock, states := search(newFleet(tc.local, tc.servers, true))
+		deadlock, states := search(newFleet(tc.sizes, tc.actors, tc.servers, true))
 		assert.Nil(t, deadlock, "%+v", tc)
 		total += states
 	}
@@ -320,6 +508,6 @@ func TestTwoPoolsThatShareRoutesNeverDeadlock(t *testing.T) {
 }
 
 func TestGivingBackTheTopPermitWouldDeadlockAFleet(t *testing.T) {
-	deadlock, _ := search(newFleet(setup{[]int{1, 1}, []role{{-1, 2}}}, []int{1, 1}, false))
+	deadlock, _ := search(newFleet([]int{1, 1}, [][2]int{{-1, 2}}, []int{1, 1}, false))
 	assert.NotNil(t, deadlock)
 }

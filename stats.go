@@ -1,8 +1,13 @@
 package nestpool
 
 import (
-	"maps"
+	"cmp"
+	"context"
+	"slices"
+	"sync/atomic"
 	"time"
+
+	"github.com/nestpool/nestpool/internal/diagnose"
 )
 
 // Stats are a pool's figures at one moment. Counts and times of type int64 and
@@ -66,67 +71,280 @@ type PartitionStats struct {
 	Waiting int
 }
 
-// A tally is the figures that every cycle updates.
-type tally struct {
-	acquires, waits    int64
-	waitTime, holdTime time.Duration
-	deepest            int
-
-	permitWaits    int64
-	permitWaitTime time.Duration
+// A Snapshot is a pool's state at one moment.
+type Snapshot struct {
+	Stats         Stats
+	Holders       []Holder  // the longest first
+	Waiters       []Waiter  // the longest first, and at most 100
+	Nestings      []Nesting // the commonest first; only with TrackCallers
+	LastDialError string    // of a class whose last dial failed, or ""
 }
 
-func (p *engine) statsLocked() Stats {
-	s, t := p.counters, p.tally
-	s.Acquires, s.Waits, s.WaitTime, s.HoldTime, s.DeepestLevel = t.acquires, t.waits, t.waitTime, t.holdTime, t.deepest
-	s.Name, s.Cap = p.options.Name, p.gate.capacity()
-	s.Open, s.Idle, s.InUse = p.openLocked(), p.inState[InFreePool], p.inState[InUse]
-	for _, c := range p.conns {
-		if c.task == closing {
-			s.Closing++
+// A Holder is one loan.
+type Holder struct {
+	Conn       int64 // as in Transition
+	Class, Tag string
+	Level      int
+	Held       time.Duration
+	Working    bool   // between StartWork and EndWork
+	Site       string // "file:line" of the acquire; only with TrackCallers
+}
+
+// A Waiter is a request that has no connection yet.
+type Waiter struct {
+	Class    string
+	Level    int
+	Waited   time.Duration
+	Admitted bool   // it has a permit, and waits for a dial or a check
+	Site     string // only with TrackCallers
+}
+
+// A Nesting counts the requests made at Inner while their owner, or an ancestor,
+// held a connection taken at Outer. A pool keeps the first 1,000 such pairs.
+type Nesting struct {
+	Outer, Inner string
+	Count        int64
+}
+
+// A ledger counts each thing once, where it is final. Its Stats has only the figures
+// that no other part keeps.
+type ledger struct {
+	acquires    atomic.Int64
+	lastRequest int64
+	queued      int64 // requests that have waited for a permit
+	queuedTime  time.Duration
+	Stats
+
+	cancels, classMisses, tagHits, tagMisses atomic.Int64
+	seesWork                                 atomic.Bool // holders call StartWork
+
+	transitions int64
+	leaks       []diagnose.Holder // found by the present sweep
+	survey      survey
+}
+
+func (l *ledger) accepted(c *conn, tag string) {
+	l.acquires.Add(1)
+	if c.isNew {
+		l.classMisses.Add(1)
+	}
+	if tag != "" && c.hadTag {
+		l.tagHits.Add(1)
+	} else if tag != "" {
+		l.tagMisses.Add(1)
+	}
+}
+
+// cancelled answers a request whose context had ended before it was made.
+func (l *ledger) cancelled(ctx context.Context) error {
+	l.cancels.Add(1)
+	return ctx.Err()
+}
+
+func (l *ledger) beganToWait(r *request) {
+	if r.isQueued = r.ticket.IsWaiting(); r.isQueued {
+		l.queued++
+	}
+	if r.isQueued || r.order.HasWaited() {
+		l.countWait(&r.claim)
+	}
+}
+
+func (l *ledger) countWait(c *claim) {
+	if !c.hasWaited {
+		c.hasWaited = true
+		l.Waits++
+	}
+}
+
+func (l *ledger) leftQueue(r *request, now time.Duration) {
+	if r.isQueued {
+		l.queuedTime += now - r.since
+	}
+}
+
+// Stats returns the pool's figures, all taken at one moment.
+func (p *Pool[T]) Stats() Stats {
+	p.core.lock()
+	defer p.core.unlock()
+	return p.core.statsLocked()
+}
+
+func (p *core) statsLocked() Stats {
+	l, f := &p.ledger, p.stock.Figures()
+	s := l.Stats
+	s.Name, s.Cap, s.MinIdle, s.MaxIdle = p.options.Name, p.gate.capacity, p.options.MinIdle, f.MaxIdle
+	s.Open, s.Idle, s.InUse, s.Opening, s.Closing, s.PeakOpen = f.Idle+f.InUse, f.Idle, f.InUse, f.Opening, f.Closing, f.PeakOpen
+	s.Dials, s.DialFailures, s.WriteOffs, s.DialTime = f.Dials, f.DialFailures, f.WriteOffs, f.DialTime
+	s.ClassMisses, s.TagHits, s.TagMisses, s.Cancels = l.classMisses.Load(), l.tagHits.Load(), l.tagMisses.Load(), l.cancels.Load()
+	s.Acquires = l.acquires.Load()
+	s.ClassHits = s.Acquires - s.ClassMisses
+	s.Waiting, s.Partitions = p.waitingLocked(), p.gate.stats()
+	if r := p.oldestWaiterLocked(); r != nil {
+		s.OldestWaiter = p.clock.Now() - r.since
+	}
+	for why, n := range f.Closes {
+		if n > 0 {
+			if s.Closes == nil {
+				s.Closes = map[Reason]int64{}
+			}
+			s.Closes[reasons[why]] = n
 		}
 	}
-	s.Opening = len(p.conns) - s.Open - s.Closing
-	s.Waiting = p.waitingLocked()
-	if r := p.queued.first(); r != nil {
-		s.OldestWaiter = p.clock.now - r.since
-	}
-	for r := range p.admitted.all() {
-		s.OldestWaiter = max(s.OldestWaiter, p.clock.now-r.since)
-	}
-	s.MinIdle, s.MaxIdle = p.options.MinIdle, s.Cap
-	if p.maxIdle != 0 {
-		s.MaxIdle = min(s.Cap, max(p.maxIdle, s.MinIdle))
-	}
-	s.Partitions = p.partitionStatsLocked()
-	s.ClassHits = max(0, s.Acquires-s.ClassMisses)
-	s.Closes = maps.Clone(s.Closes)
 	return s
 }
 
-func (p *engine) partitionStatsLocked() []PartitionStats {
-	g := &p.gate
+func (g *gate) describe() []diagnose.Partition {
 	shown := g.count
 	for k, part := range &g.partitions {
 		if part.out > 0 {
 			shown = max(shown, k+1) // it may have been removed, and be draining
 		}
 	}
-	stats := make([]PartitionStats, shown)
+	parts := make([]diagnose.Partition, shown)
 	for k, part := range g.partitions[:shown] {
-		stats[k] = PartitionStats{Size: part.size, InUse: part.out, Peak: part.peak, Waiting: g.queues[k].requests}
+		parts[k] = diagnose.Partition{Size: part.size, InUse: part.out, Peak: part.peak}
 	}
-	stats[g.count-1].Waiting += g.tooDeep.requests
-	stats[0].Waiting = g.queued // with those that a class's maximum holds back
-	for _, deeper := range stats[1:] {
-		stats[0].Waiting -= deeper.Waiting
+	parts[0].Waiting = g.line.Len() // with those that a class's maximum holds back
+	for level := 1; level <= g.count; level++ {
+		parts[0].Waiting -= g.line.WaitingAt(level)
+		parts[min(level, g.count-1)].Waiting += g.line.WaitingAt(level)
 	}
-	return stats
+	return parts
 }
 
-func (p *engine) countCloseLocked(why Reason) {
-	if p.counters.Closes == nil {
-		p.counters.Closes = map[Reason]int64{}
+func (g *gate) stats() []PartitionStats {
+	return convert(g.describe(), func(p diagnose.Partition) PartitionStats { return PartitionStats(p) })
+}
+
+func convert[A, B any](from []A, f func(A) B) []B {
+	to := slices.Grow([]B(nil), len(from))
+	for _, a := range from {
+		to = append(to, f(a))
 	}
-	p.counters.Closes[why]++
+	return to
+}
+
+func exported(holders []diagnose.Holder) []Holder {
+	return convert(holders, func(h diagnose.Holder) Holder { return Holder(h) })
+}
+
+// Snapshot returns the pool's figures, holders and waiters, all taken at one moment.
+func (p *Pool[T]) Snapshot() Snapshot { return p.core.snapshot() }
+
+func (p *core) snapshot() Snapshot {
+	const maxListed = 100
+	p.lock()
+	defer p.unlock()
+	listed := 0
+	waiters := p.waitersLocked(func(r *request) bool {
+		if r.order == nil {
+			listed++
+		}
+		return listed <= maxListed
+	})
+	slices.SortStableFunc(waiters, func(a, b *request) int { return cmp.Or(cmp.Compare(a.since, b.since), cmp.Compare(a.number, b.number)) })
+	return Snapshot{
+		Stats:   p.statsLocked(),
+		Holders: exported(p.holdersLocked()),
+		Waiters: convert(waiters[:min(len(waiters), maxListed)], func(r *request) Waiter {
+			return Waiter{r.scope.class, r.currentLevel(), p.clock.Now() - r.since, r.order != nil, r.site}
+		}),
+		Nestings:      convert(p.monitor.Nestings(), func(n diagnose.Nesting) Nesting { return Nesting(n) }),
+		LastDialError: p.stock.AnyDialError(),
+	}
+}
+
+// waitersLocked returns the chosen requests that have a permit, and those in line as
+// far as the first that is not chosen.
+func (p *core) waitersLocked(chosen func(*request) bool) (found []*request) {
+	for r := range p.ordered.All() {
+		if chosen(r) {
+			found = append(found, r)
+		}
+	}
+	for r := range p.gate.line.All() {
+		if !chosen(r) {
+			break
+		}
+		found = append(found, r)
+	}
+	return found
+}
+
+func (p *core) oldestWaiterLocked() *request {
+	oldest := p.ordered.First()
+	for r := range p.gate.line.All() {
+		if oldest == nil || r.since < oldest.since {
+			oldest = r
+		}
+		break
+	}
+	return oldest
+}
+
+// currentLevel is the level at which r waits, or was admitted.
+func (r *request) currentLevel() int {
+	if r.ticket.IsWaiting() {
+		return r.ticket.Level()
+	}
+	return int(r.seat.Level)
+}
+
+func (c *conn) holder(now time.Duration) diagnose.Holder {
+	return diagnose.Holder{
+		Conn: c.ID(), Class: c.Class().Name, Tag: c.Tag(), Level: int(c.seat.Level),
+		Held: now - c.lentAt, Working: c.lease.Load()&workMask > 0, Site: c.site,
+	}
+}
+
+// holdersLocked returns the longest first.
+func (p *core) holdersLocked() (holders []diagnose.Holder) {
+	for slot := range p.stock.Slots() {
+		if slot.IsLent() {
+			holders = append(holders, connOf(slot).holder(p.clock.Now()))
+		}
+	}
+	return diagnose.Sort(holders)
+}
+
+// A survey lets a crowd of requests that time out together share one look at the holders.
+type survey struct {
+	holders []diagnose.Holder
+	until   time.Duration
+}
+
+func (p *core) longestHoldersLocked() []Holder {
+	const fewHolders, life = 32, 100 * time.Millisecond
+	if s := &p.ledger.survey; p.clock.Now() >= s.until || p.gate.capacity <= fewHolders {
+		*s = survey{diagnose.Longest(p.holdersLocked()), p.clock.Now() + life}
+	}
+	return exported(p.ledger.survey.holders)
+}
+
+// nestedInLocked lists what c's owner and its ancestors hold, as far as anyone would read.
+func (p *core) nestedInLocked(c *claim) []Holder {
+	var holders []diagnose.Holder
+	for held := range p.gate.owners.Loans(&c.lineage) {
+		if holders = append(holders, held.(*conn).holder(p.clock.Now())); len(holders) == 2*maxPartitions {
+			break
+		}
+	}
+	return exported(diagnose.Sort(holders))
+}
+
+func (p *core) countNestingLocked(c *claim) {
+	var outer *conn // stays nil if the owner has a permit, but no connection yet
+	seen := 0
+	for held := range p.gate.owners.Loans(&c.lineage) {
+		if held := held.(*conn); outer == nil || held.seat.Level > outer.seat.Level {
+			outer = held
+		}
+		if seen++; seen == 2*maxPartitions {
+			break
+		}
+	}
+	if outer != nil {
+		p.monitor.Nested(outer.site, c.site)
+	}
 }

@@ -8,6 +8,8 @@ import (
 	"sync/atomic"
 
 	"github.com/nestpool/nestpool/internal/goroutine"
+	"github.com/nestpool/nestpool/internal/owner"
+	"github.com/nestpool/nestpool/internal/stock"
 )
 
 // Sharing says whether a request inside a unit of work uses the unit's
@@ -42,10 +44,9 @@ func Suspend(ctx context.Context) context.Context {
 // for a clean connection the others must match. Handles may overlap on one
 // goroutine; a request from another gets [ErrBusy] meanwhile.
 type Unit struct {
-	pool    *engine
-	outer   *Unit  // the one that was in the context before, of any pool
-	token   *token // with maker, whom its connection counts against
-	maker   int64
+	pool    *core
+	outer   *Unit         // the one that was in the context before, of any pool
+	holder  owner.Lineage // whom its connection counts against
 	sharing Sharing
 
 	mu        sync.Mutex
@@ -70,12 +71,23 @@ type share struct {
 	ended atomic.Bool
 }
 
-func (p *engine) beginUnit(ctx context.Context, sharing Sharing) (context.Context, *Unit) {
+// BeginUnit starts a unit of work on this pool, which the caller must end. It
+// takes no connection yet. The context that it returns has a child owner, against
+// which the unit's connection counts, whichever goroutine first uses it.
+// sharing is the default for its requests; zero leaves that to ctx and the pool.
+func (p *Pool[T]) BeginUnit(ctx context.Context, sharing Sharing) (context.Context, *Unit) {
 	c := withToken(ctx, false)
-	u := &Unit{pool: p, sharing: sharing, outer: c.unit, token: c.token.holder(), maker: p.gate.owners.asker(&c.scope)}
-	c.unit = u
+	u := &Unit{pool: p.core, sharing: sharing, outer: c.unit}
+	u.holder.Add(c.token.Holder(), p.core.askerOf(&c.scope), p.core.options.Tracking == ByGoroutine)
+	if c.unit = u; !p.core.gate.hasUnits.Load() {
+		p.core.gate.hasUnits.Store(true)
+	}
 	return c, u
 }
+
+// UnitOf returns the unit that a request with ctx would belong to, or nil if it
+// would get a connection of its own.
+func (p *Pool[T]) UnitOf(ctx context.Context) *Unit { return p.core.unitFor(scopeOf(ctx)) }
 
 // End ends the unit, and does not block. Its connection goes back once the last
 // handle has been released, and further requests get [ErrCannotShare].
@@ -105,20 +117,20 @@ func (u *Unit) drop(mark func()) {
 
 func (e *enlistment) giveBack() {
 	if e.lost {
-		e.loan.end(ReasonDiscarded)
+		e.loan.end(stock.Discarded)
 	} else {
-		e.loan.end(ReasonReleased)
+		e.loan.end(stock.Released)
 	}
 }
 
-func (s *share) end(why Reason) {
+func (s *share) end(why stock.Reason) {
 	if s.ended.Swap(true) {
 		return
 	}
 	u := s.unit
 	u.mu.Lock()
 	s.handles--
-	s.lost = s.lost || why != ReasonReleased
+	s.lost = s.lost || why != stock.Released
 	isLast := s.handles == 0 && u.current != s.enlistment
 	u.mu.Unlock()
 	if isLast {
@@ -128,7 +140,7 @@ func (s *share) end(why Reason) {
 
 // unitFor returns the unit that a request belongs to, or nil if it gets a
 // connection of its own.
-func (p *engine) unitFor(s *scope) *Unit {
+func (p *core) unitFor(s *scope) *Unit {
 	u, chosenInside := s.unit, s.unit == s.sharingIn
 	for u != nil && u.pool != p {
 		u = u.outer
@@ -152,12 +164,12 @@ func (p *engine) unitFor(s *scope) *Unit {
 
 func cannotShare(why string) error { return fmt.Errorf("%w: %s", ErrCannotShare, why) }
 
-func (u *Unit) acquire(c claim) (loan, error) {
+func (u *Unit) acquire(c *claim) (loan, error) {
 	if u.pool.options.ForceSharing == Unshareable {
 		return loan{}, cannotShare("Options.ForceSharing forbids it")
 	}
 	if isDone(c.done) {
-		return loan{}, u.pool.cancelled(c.ctx)
+		return loan{}, u.pool.ledger.cancelled(c.ctx)
 	}
 	user := goroutine.ID()
 	l, err := u.join(c.scope.want, user)
@@ -169,8 +181,8 @@ func (u *Unit) acquire(c claim) (loan, error) {
 	}
 	u.pool.change(func() {
 		if l.isLive() {
-			u.pool.counters.Shares++
-			u.pool.moveLocked(l.conn, InUse, ReasonShared)
+			u.pool.ledger.Shares++
+			u.pool.tellMoveLocked(&l.conn.Slot, InUse, InUse, ReasonShared)
 		}
 	})
 	return l, nil
@@ -199,7 +211,7 @@ func (u *Unit) join(w want, user int64) (loan, error) {
 	}
 }
 
-func (u *Unit) enlist(c claim, user int64) (handle loan, err error) {
+func (u *Unit) enlist(c *claim, user int64) (handle loan, err error) {
 	var own loan
 	defer func() { // deferred, since a driver's hook may panic
 		u.mu.Lock()
@@ -210,12 +222,12 @@ func (u *Unit) enlist(c claim, user int64) (handle loan, err error) {
 		}
 		u.mu.Unlock()
 		if own.conn != nil && handle.conn == nil {
-			own.end(ReasonReleased)
+			own.end(stock.Released)
 			err = cannotShare("the unit of work has ended")
 		}
 	}()
-	c.unit = u
-	own, err = u.pool.acquireFor(&c)
+	c.lineage = u.holder // what the asker holds counts toward its level too
+	own, err = u.pool.acquireOwn(c)
 	return loan{}, err
 }
 

@@ -19,7 +19,7 @@ func Middleware(next http.Handler) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		ctx := r.Context()
 		if r.ProtoMajor == 1 && ctx.Value(http.ServerContextKey) != nil {
-			defer goroutine.BeginJob(ctx.Done()).End()
+			defer goroutine.BeginJob(ctx).End()
 		}
 		inner := r.WithContext(nestpool.WithOwner(ctx))
 		defer copyBack(r, inner)

@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"fmt"
-	"log/slog"
 	"reflect"
 	"runtime"
 	"strings"
@@ -12,6 +11,8 @@ import (
 
 	"github.com/jackc/pgx/v5/multitracer"
 	"github.com/jackc/pgx/v5/pgxpool"
+
+	"github.com/nestpool/nestpool/internal/errand"
 )
 
 // An AcquireTracer in ConnConfig.Tracer, or in a [multitracer.Tracer] there, is
@@ -69,7 +70,7 @@ func (p *Pool) traceRelease(data TraceReleaseData) {
 func findTracers(c *Config) tracers {
 	guards := map[any]*nilGuard{} // a tracer stops hearing of acquires and of releases together
 	guard := func(tracer any) *nilGuard {
-		g := &nilGuard{tracer: tracer, logger: c.Options.Logger}
+		g := &nilGuard{tracer: tracer, errands: errand.Runner{Logger: c.Options.Logger, Pool: c.Options.Name}}
 		if reflect.ValueOf(tracer).Comparable() {
 			g = cmp.Or(guards[tracer], g)
 			guards[tracer] = g
@@ -113,7 +114,7 @@ func flatten[Ours, Theirs any](tracer any, listed func(*multitracer.Tracer) []Th
 // A nilGuard calls a tracer written for pgxpool until it shows that it cannot do without the pool.
 type nilGuard struct {
 	tracer  any
-	logger  *slog.Logger
+	errands errand.Runner
 	tripped atomic.Bool
 }
 
@@ -143,7 +144,7 @@ func (g *nilGuard) call(trace func()) {
 			panic(v)
 		}
 		if !g.tripped.Swap(true) {
-			cmp.Or(g.logger, slog.Default()).Warn("nestpgx: a tracer needs a *pgxpool.Pool, so it hears of no more acquires and releases; "+
+			g.errands.Warn(true, "nestpgx: a tracer needs a *pgxpool.Pool, so it hears of no more acquires and releases; "+
 				"implement nestpgx.AcquireTracer and nestpgx.ReleaseTracer instead", "tracer", fmt.Sprintf("%T", g.tracer))
 		}
 	}()

@@ -7,7 +7,6 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/nestpool/nestpool/internal/goroutine"
 	"github.com/nestpool/nestpool/internal/peek"
 )
 
@@ -23,8 +22,7 @@ type front struct {
 	lifetime, idleTime *time.Duration
 	waits              *int64
 
-	adopting    sync.Mutex
-	adopter     atomic.Int64 // the goroutine that has adopting
+	adopting    chan struct{} // not a mutex, as waiting for that would stop a synctest bubble's clock
 	queuedSeen  int64
 	mayBeQueued lately      // one of those may still arrive
 	sentRound   lately      // one has lost a try that retries does not know of
@@ -47,7 +45,7 @@ type frontSettings struct {
 
 func (s *source) openFront() {
 	db := sql.OpenDB(s)
-	s.db = db
+	s.db, s.adopting = db, make(chan struct{}, 1)
 	db.SetMaxIdleConns(spareHandles)
 	s.maxOpen, s.maxIdle = peek.Field[int](db, "maxOpen"), peek.Field[int](db, "maxIdleCount")
 	s.lifetime, s.idleTime = peek.Field[time.Duration](db, "maxLifetime"), peek.Field[time.Duration](db, "maxIdleTime")
@@ -97,15 +95,8 @@ func isNews(d time.Duration, wasSet *atomic.Bool) bool {
 
 // configure runs change after the front DB's settings, which were made earlier.
 func (s *source) configure(change func()) {
-	me := goroutine.ID()
-	if s.adopter.Load() == me { // a callback of the pool's
-		change()
-		return
-	}
-	s.adopting.Lock()
-	defer s.adopting.Unlock()
-	s.adopter.Store(me)
-	defer s.adopter.Store(0)
+	s.adopting <- struct{}{}
+	defer func() { <-s.adopting }()
 
 	if s.lock == nil {
 		defer s.db.SetMaxIdleConns(spareHandles)

@@ -63,7 +63,7 @@ func (s *source) adoptLimit(n int) {
 		s.setTotal(n)
 		return
 	}
-	_ = s.pool.Resize(s.primary, s.reserved) // it has had this size, and a closed pool needs none
+	_ = s.core.Resize(s.primary, s.reserved) // it has had this size, and a closed pool needs none
 	if n > ceiling && !s.warned {
 		s.warned = true
 		s.warn("SetMaxOpenConns on the inner *sql.DB cannot raise the size that was chosen for the pool", "limit", n, "cap", ceiling)
@@ -87,7 +87,7 @@ func (s *source) setTotal(n int) (ok bool) {
 	}
 	s.isCapped = n < unlimited
 	s.dialsForEach.Store(s.keepsNone && !s.isCapped)
-	return s.pool.Resize(primary, reserved) == nil // the sizes are valid, and a closed pool needs none
+	return s.core.Resize(primary, reserved) == nil // the sizes are valid, and a closed pool needs none
 }
 
 // SetMaxIdleConns has the pool keep at most n idle connections, or none if n is

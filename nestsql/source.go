@@ -5,7 +5,6 @@ import (
 	"context"
 	"database/sql/driver"
 	"io"
-	"log/slog"
 	"sync/atomic"
 	"time"
 
@@ -104,7 +103,7 @@ func (s *source) observe(ctx context.Context, loan nestpool.Conn[*physical], err
 }
 
 func (s *source) warn(message string, args ...any) {
-	cmp.Or(s.options.Logger, slog.Default()).Warn("nestsql: "+message, append(args, "pool", s.options.Name)...)
+	s.core.Warn("nestsql: "+message, args...)
 }
 
 func (s *source) disconnect(_ context.Context, c *physical) error {

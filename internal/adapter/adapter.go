@@ -58,6 +58,12 @@ type Pool[T, C any] interface {
 
 	// Queued returns how many requests have waited for a permit, and how long.
 	Queued() (int64, time.Duration)
+
+	// Resize takes valid sizes, and lets a hard total go below the pool's minimums.
+	Resize(primary int, reserved []int) error
+
+	// Warn logs as the pool does, so that the logger can harm nothing.
+	Warn(message string, args ...any)
 }
 
 // A Mode says how a request may be served.
@@ -66,11 +72,16 @@ type Mode uint8
 const (
 	// Usual is as Acquire.
 	Usual Mode = iota
+	// Try is as TryAcquire.
+	Try
 	// IfIdle is as TryAcquire, but ErrNoneFree leaves no trace: no dial, no event.
 	IfIdle
 	// Fresh takes only a connection that is opened for this very request.
 	Fresh
 )
+
+// IsTry reports whether the request waits for neither a permit nor a dial.
+func (m Mode) IsTry() bool { return m == Try || m == IfIdle }
 
 // Errors with which BeforeLend refuses a connection.
 var (

@@ -1,6 +1,7 @@
 package goroutine
 
 import (
+	"context"
 	"sync"
 	"sync/atomic"
 )
@@ -10,7 +11,7 @@ import (
 // over has been handed on, and is no longer the goroutine's.
 type Job struct {
 	id, goroutine int64
-	done          <-chan struct{}
+	ctx           context.Context
 	ended         atomic.Bool
 }
 
@@ -22,46 +23,34 @@ var (
 	lastJob atomic.Int64
 )
 
-// BeginJob starts a job on the calling goroutine. It is over once End has been
-// called and done is closed. It returns nil if the goroutine has a job already.
-func BeginJob(done <-chan struct{}) *Job {
-	j := &Job{id: firstJobID + lastJob.Add(1), goroutine: ID(), done: done}
-	if _, nested := jobs.LoadOrStore(j.goroutine, j); nested {
+// BeginJob starts a job on the calling goroutine. It is over once End has been called
+// and ctx has ended. It returns nil if that cannot happen, or a job is not over yet.
+func BeginJob(ctx context.Context) *Job {
+	me := ID()
+	if ctx.Done() == nil || JobOf(me) != 0 {
 		return nil
 	}
+	j := &Job{id: firstJobID + lastJob.Add(1), goroutine: me, ctx: ctx}
+	jobs.Store(me, j)
 	return j
 }
 
-// JobOf returns the job that a goroutine has begun and not ended, or nil.
-func JobOf(goroutine int64) *Job {
+// JobOf returns the id of a goroutine's job, or 0 if it has none that is not over.
+func JobOf(goroutine int64) int64 {
 	if lastJob.Load() == 0 {
-		return nil
+		return 0
 	}
 	found, _ := jobs.Load(goroutine)
-	j, _ := found.(*Job)
-	return j
+	if j, _ := found.(*Job); j != nil && (!j.ended.Load() || j.ctx.Err() == nil) {
+		return j.id
+	}
+	return 0
 }
 
 // End does nothing on a nil Job.
 func (j *Job) End() {
 	if j != nil {
-		jobs.Delete(j.goroutine)
 		j.ended.Store(true)
-	}
-}
-
-// ID stands in for the goroutine's id once the job is over.
-func (j *Job) ID() int64 { return j.id }
-
-// IsOver is false for a nil Job.
-func (j *Job) IsOver() bool {
-	if j == nil || !j.ended.Load() {
-		return false
-	}
-	select {
-	case <-j.done:
-		return true
-	default:
-		return false
+		context.AfterFunc(j.ctx, func() { jobs.CompareAndDelete(j.goroutine, j) })
 	}
 }

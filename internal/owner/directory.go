@@ -1,0 +1,253 @@
+package owner
+
+import (
+	"cmp"
+	"iter"
+	"math/bits"
+	"slices"
+
+	"github.com/nestpool/nestpool/internal/index"
+	"github.com/nestpool/nestpool/internal/list"
+)
+
+// A Permit was granted at Level, from Partition.
+type Permit struct{ Level, Partition int32 }
+
+// A Directory has the owners that hold permits in one pool, and nothing of any
+// other. It is empty when it is zero.
+type Directory struct {
+	byID   index.Index[*Owner]
+	spares list.Spares[Owner]
+}
+
+// An Owner is valid for as long as it holds a permit.
+type Owner struct {
+	entry   index.Entry[*Owner]
+	id      ID
+	stack   []rung // with levels rising
+	loans   list.List[any]
+	storage [2]rung // backs stack at the usual depths
+}
+
+type rung struct {
+	Permit
+	ties *ties // nil unless it rests on another owner's, or bears one
+}
+
+// ties join the stacks of two owners where they are one thread of work's. Without
+// them, a permit would keep its level when the one beneath it was given back.
+type ties struct {
+	owner *Owner
+	heirs list.List[*ties] // the permits that rest on this one
+	heir  list.Link[*ties]
+}
+
+// ID returns 0 for a nil Owner.
+func (o *Owner) ID() ID {
+	if o == nil {
+		return 0
+	}
+	return o.id
+}
+
+// Level is one above the highest that o holds, and 0 for a nil Owner.
+func (o *Owner) Level() int {
+	if o == nil || len(o.stack) == 0 {
+		return 0
+	}
+	return int(o.stack[len(o.stack)-1].Level) + 1
+}
+
+// Stack yields o's permits from the bottom, each with the owners whose own rest on it.
+func (o *Owner) Stack() iter.Seq2[Permit, []ID] {
+	return func(yield func(Permit, []ID) bool) {
+		for _, r := range o.stack {
+			var heirs []ID
+			if r.ties != nil {
+				for heir := range r.ties.heirs.All() {
+					heirs = append(heirs, heir.owner.id)
+				}
+			}
+			if !yield(r.Permit, heirs) {
+				return
+			}
+		}
+	}
+}
+
+// Attach lists what one of o's permits is used for, until link is removed.
+func (o *Owner) Attach(link *list.Link[any], loan any) { o.loans.PushBack(link, loan) }
+
+// Len returns the number of owners.
+func (d *Directory) Len() int { return d.byID.Len() }
+
+// Find returns nil for an owner that holds nothing.
+func (d *Directory) Find(id ID) *Owner { return d.byID.Get(id) }
+
+// Level is one above the highest level that anyone in l holds, or 0.
+func (d *Directory) Level(l *Lineage) (level int) {
+	for _, id := range l.IDs() {
+		level = max(level, d.byID.Get(id).Level())
+	}
+	return level
+}
+
+// Loans yields what is attached to the owners in l, once each.
+func (d *Directory) Loans(l *Lineage) iter.Seq[any] {
+	return func(yield func(any) bool) {
+		var seen []*Owner
+		for _, id := range l.IDs() {
+			if o := d.Find(id); o != nil && !slices.Contains(seen, o) {
+				seen = append(seen, o)
+				for loan := range o.loans.All() {
+					if !yield(loan) {
+						return
+					}
+				}
+			}
+		}
+	}
+}
+
+// Push gives l's holder one more permit: p, which is at l's level. If it may trade and
+// l has a guest, the levels of all in l may change.
+func (d *Directory) Push(l *Lineage, p Permit, mayTrade bool) *Owner {
+	o := d.Find(l.Holder())
+	if o == nil {
+		o = d.spares.Get()
+		o.id, o.stack = l.Holder(), o.storage[:0]
+		d.byID.Add(&o.entry, o, o.id)
+	}
+	if o.Level() == int(p.Level) {
+		o.stack = append(o.stack, rung{Permit: p})
+	} else {
+		d.pushAboveOthers(l, o, rung{Permit: p}, mayTrade)
+	}
+	return o
+}
+
+func (d *Directory) pushAboveOthers(l *Lineage, o *Owner, r rung, mayTrade bool) {
+	if mayTrade && l.HasGuest() {
+		if last := d.trade(l, o); last != o {
+			last.push(r)
+			return
+		}
+	}
+	base := d.baseFor(l, r.Level)
+	if o.push(r); base != nil {
+		heir := o.topTies()
+		base.topTies().heirs.PushBack(&heir.heir, heir)
+	}
+}
+
+func (o *Owner) push(r rung) {
+	if o.stack = append(o.stack, r); r.ties != nil {
+		r.ties.owner = o
+	}
+}
+
+// trade leaves the stacks as they would be had the holder asked before its guests took
+// anything: it gets their lowest permit, and each of them the next higher. Otherwise a
+// unit would keep the level of its first user. The owner that it returns is one short.
+func (d *Directory) trade(l *Lineage, taker *Owner) *Owner {
+	from := 0
+	for _, id := range l.IDs()[:l.own] {
+		from = max(from, d.Find(id).Level())
+	}
+	for {
+		var giver *Owner
+		var at int
+		for _, id := range l.IDs()[l.own:] {
+			if o := d.Find(id); o.Level() > from {
+				if i, _ := o.place(int32(from)); giver == nil || o.stack[i].Level < giver.stack[at].Level {
+					giver, at = o, i
+				}
+			}
+		}
+		if giver == nil {
+			return taker
+		}
+		taker.push(giver.stack[at])
+		from, taker = giver.Level(), giver
+		giver.stack = slices.Delete(giver.stack, at, at+1)
+	}
+}
+
+// baseFor returns the owner on whose top permit one at level is to rest, if any. A
+// child's does not rest on its parent's, or the parent could not ask again until the
+// child had finished. But goroutines and joint tokens can be each other's ancestors,
+// and must not climb.
+func (d *Directory) baseFor(l *Lineage, level int32) (base *Owner) {
+	if !l.byGoroutine {
+		return nil
+	}
+	var held uint64 // a bit for each level
+	for _, id := range l.IDs() {
+		if o := d.Find(id); o != nil {
+			if base == nil && o.Level() == int(level) {
+				base = o
+			}
+			for _, r := range o.stack[:min(len(o.stack), 64)] {
+				held |= 1 << r.Level
+			}
+		}
+	}
+	if isJoint, hasGap := l.Holder() < 0 || base.id < 0, bits.OnesCount64(held) < int(level); isJoint || hasGap {
+		return base
+	}
+	return nil
+}
+
+func (o *Owner) topTies() *ties {
+	top := &o.stack[len(o.stack)-1]
+	if top.ties == nil {
+		top.ties = &ties{owner: o}
+	}
+	return top.ties
+}
+
+// Pop takes the top permit off o's stack. If another owner's rests on it, that
+// heir has it now, and must give back its own top one instead.
+func (d *Directory) Pop(o *Owner) (p Permit, heir *Owner) {
+	top := d.remove(o, len(o.stack)-1)
+	if top.ties == nil {
+		return top.Permit, nil
+	}
+	for t := range top.ties.heirs.All() {
+		t.heir.Remove()
+		if i, has := t.owner.place(top.Level); !has {
+			heir = t.owner
+			top.ties.owner, heir.stack = heir, slices.Insert(heir.stack, i, top)
+			if len(o.stack) > 0 && o.Level() == int(top.Level) && !top.ties.heir.IsListed() {
+				o.topTies().heirs.PushBack(&top.ties.heir, top.ties)
+			}
+			return top.Permit, heir
+		}
+	}
+	top.ties.heir.Remove()
+	return top.Permit, nil
+}
+
+// Drop takes the permit at the given level off o's stack. Nobody inherits it.
+func (d *Directory) Drop(o *Owner, level int32) {
+	i, _ := o.place(level)
+	if t := d.remove(o, i).ties; t != nil {
+		t.heir.Remove()
+	}
+}
+
+func (o *Owner) place(level int32) (int, bool) {
+	return slices.BinarySearchFunc(o.stack, level, func(r rung, level int32) int { return cmp.Compare(r.Level, level) })
+}
+
+func (d *Directory) remove(o *Owner, i int) rung {
+	r, last := o.stack[i], len(o.stack)-1
+	if i < last {
+		copy(o.stack[i:], o.stack[i+1:])
+	}
+	if o.stack[last].ties, o.stack = nil, o.stack[:last]; last == 0 {
+		d.byID.Remove(&o.entry)
+		d.spares.Put(o)
+	}
+	return r
+}

@@ -1,0 +1,142 @@
+// Package owner answers "who is asking?": the tokens in contexts, the lineage of a
+// request, and the permits that each owner holds in one pool.
+package owner
+
+import (
+	"slices"
+	"sync/atomic"
+
+	"github.com/nestpool/nestpool/internal/goroutine"
+)
+
+// An ID names an owner in every pool. Those of tokens are negative, and 0 is nobody.
+type ID = int64
+
+// A Thread is a goroutine, and the job that it is doing, if any. A job is an owner
+// of its own, and the goroutine's child.
+type Thread struct{ goroutine, job ID }
+
+// Current returns the calling thread.
+func Current() Thread {
+	id := goroutine.ID()
+	return Thread{id, goroutine.JobOf(id)}
+}
+
+// Goroutine returns 0 for the zero Thread.
+func (t Thread) Goroutine() int64 { return t.goroutine }
+
+// A Token is an owner's identity in a context. It holds nothing of any pool's.
+type Token struct {
+	id     ID
+	parent *Token
+	maker  Thread
+	joint  bool
+	fatal  atomic.Pointer[error]
+}
+
+var lastToken atomic.Int64
+
+// Init makes t a new token of the calling thread's. parent may be nil.
+func (t *Token) Init(parent *Token, joint bool) {
+	t.id, t.parent, t.maker, t.joint = lastToken.Add(-1), parent, Current(), joint
+}
+
+// Holder returns the token that a connection taken for t's sake counts against:
+// t, unless its parent counts every hold against itself.
+func (t *Token) Holder() *Token {
+	if t.parent != nil && t.parent.joint {
+		return t.parent
+	}
+	return t
+}
+
+// NoteFatal tells t's ancestors of an error that has broken a connection of t's.
+func (t *Token) NoteFatal(err error) {
+	for up := t.parent; up != nil; up = up.parent {
+		up.fatal.Store(&err)
+	}
+}
+
+// Fatal returns what a descendant last noted, or nil.
+func (t *Token) Fatal() error {
+	if err := t.fatal.Load(); err != nil {
+		return *err
+	}
+	return nil
+}
+
+// A Lineage is the owner of a request, and then everyone else whose permits count
+// toward its level. It may name one twice.
+type Lineage struct {
+	few  [4]ID // so that the usual ones need no allocation
+	many []ID
+	len  int32
+
+	// own is how many are the owner and its ancestors, if a guest asks on its behalf.
+	own         int32
+	byGoroutine bool
+	isAlone     bool
+}
+
+// Add appends the lineage of a request with token t, which may be nil. The asker is
+// the zero Thread unless owners are goroutines, for which a token stands for its maker.
+// A second call adds a guest, who asks on the first one's behalf.
+func (l *Lineage) Add(t *Token, asker Thread, byGoroutine bool) {
+	l.own, l.byGoroutine, l.many = l.len, byGoroutine, slices.Clip(l.many) // l may be a copy
+	joint := t != nil && t.joint
+	var last Thread
+	if !joint {
+		last = l.addThread(asker)
+	}
+	alone := l.len
+	for ; t != nil; t = t.parent {
+		if t.joint || !byGoroutine {
+			l.add(t.id)
+		}
+		if byGoroutine && t.maker != last {
+			last = l.addThread(t.maker)
+		}
+	}
+	if joint && asker != last {
+		l.addThread(asker)
+	}
+	l.isAlone = l.own == 0 && l.len == alone
+}
+
+func (l *Lineage) addThread(t Thread) Thread {
+	if t.job != 0 {
+		l.add(t.job)
+	}
+	if t.goroutine != 0 {
+		l.add(t.goroutine)
+	}
+	return t
+}
+
+func (l *Lineage) add(id ID) {
+	if int(l.len) < len(l.few) {
+		l.few[l.len] = id
+	} else if l.many != nil {
+		l.many = append(l.many, id)
+	} else {
+		l.many = append(append(make([]ID, 0, 4*len(l.few)), l.few[:]...), id)
+	}
+	l.len++
+}
+
+// IDs returns the owners, the holder first.
+func (l *Lineage) IDs() []ID {
+	if l.many != nil {
+		return l.many
+	}
+	return l.few[:l.len]
+}
+
+// Holder returns the owner that the permit will count against, or 0.
+func (l *Lineage) Holder() ID { return l.few[0] }
+
+// IsAlone reports whether it names nobody but the asking thread.
+func (l *Lineage) IsAlone() bool { return l.isAlone }
+
+// HasGuest reports whether someone else asks on the holder's behalf.
+func (l *Lineage) HasGuest() bool { return l.own > 0 }

@@ -1,0 +1,418 @@
+package nestpool
+
+import (
+	"context"
+	"fmt"
+	"sync/atomic"
+	"time"
+
+	"github.com/nestpool/nestpool/internal/callsite"
+	"github.com/nestpool/nestpool/internal/clock"
+	"github.com/nestpool/nestpool/internal/diagnose"
+	"github.com/nestpool/nestpool/internal/goroutine"
+	"github.com/nestpool/nestpool/internal/owner"
+	"github.com/nestpool/nestpool/internal/stock"
+)
+
+// This file has what happens to a pool besides its requests: the operations on all of
+// its connections, and its deadlines.
+
+// AcquireIdle borrows every idle connection of ctx's class as it is, for a
+// health check: it neither blocks nor runs the driver's checks. The loans have no
+// owner and may take reserved permits, so release them without acquiring more.
+// Under RouteByLevel it borrows only at the first level.
+func (p *Pool[T]) AcquireIdle(ctx context.Context) (conns []Conn[T]) {
+	core, class := p.core, ClassOf(ctx)
+	var asked claim
+	if core.options.TrackCallers {
+		asked.site = callsite.Find()
+	}
+	core.change(func() {
+		g, deepest := &core.gate, maxPartitions
+		if g.routed {
+			deepest = 0
+		}
+		for partition, free := g.lowestFree(deepest); free; partition, free = g.lowestFree(deepest) {
+			slot := core.stock.TakeAsItIs(stock.Key{Name: class})
+			if slot == nil {
+				return
+			}
+			l := core.lendLocked(slot, g.grant(new(owner.Lineage), g.quotaOf(class), 0, partition), &asked)
+			l.conn.isObserved = false
+			l.endWork()
+			conns = append(conns, Conn[T]{l})
+		}
+	})
+	return conns
+}
+
+// Warm opens connections of ctx's class until it has n, or the cap is reached.
+// It blocks until they are open, a dial fails or ctx ends, and so finds a bad
+// address at start-up. They are then subject to UnusedTimeout like any others.
+// Under RouteByLevel it first opens one for each further level.
+func (p *Pool[T]) Warm(ctx context.Context, n int) error { return p.core.warm(ctx, n) }
+
+func (p *core) warm(ctx context.Context, n int) error {
+	class, done := ClassOf(ctx), ctx.Done()
+	if len(class) > maxName {
+		return errLongName
+	}
+	p.lock()
+	var err error
+	if n < 0 || min(n, p.gate.capacity) > maxAhead {
+		err = fmt.Errorf("nestpool: cannot warm %d connections", n)
+	}
+	for route := p.gate.classOf(class, p.gate.count-1).Route; route > 0 && err == nil; route-- {
+		err = p.warmLocked(ctx, done, stock.Key{Name: class, Route: route}, min(n, 1))
+	}
+	if err == nil {
+		err = p.warmLocked(ctx, done, stock.Key{Name: class}, n)
+	}
+	p.settleLocked()
+	p.unlock()
+	if err == context.Canceled { //nolint:errorlint // warmLocked's own sign
+		return ctx.Err()
+	}
+	return err
+}
+
+func (p *core) warmLocked(ctx context.Context, done <-chan struct{}, class stock.Key, n int) error {
+	w := p.stock.BeginWarming(class, n)
+	defer p.stock.EndWarming(w)
+	for {
+		switch isWarm, err := p.stock.IsWarm(w); {
+		case p.closed:
+			return ErrClosed
+		case isWarm:
+			return nil
+		case isDone(done):
+			return context.Canceled
+		case err != nil:
+			return p.causeErrorLocked(class, "cannot connect", err)
+		}
+		p.stock.Warm(ctx, w)
+		p.settleLocked()
+		p.awaitChangeLocked(done)
+	}
+}
+
+// Purge closes every idle connection, and each one in use when it comes back.
+// It does not wait for that, and the pool stays open.
+func (p *Pool[T]) Purge() {
+	p.core.change(func() { p.core.stock.Retire(stock.Purged, func(string) bool { return true }) })
+}
+
+// Resize sets new values of Options.Primary and Options.Reserved, with the same
+// defaults and checks. It does not block: a pool that has more in use than its
+// new size drains as connections come back, and the guarantee holds throughout
+// for the depth that the new partitions cover.
+func (p *Pool[T]) Resize(primary int, reserved []int) error {
+	primary, reserved = defaultSizes(primary, reserved)
+	if err := p.core.options.checkSizes(primary, reserved); err != nil {
+		return err
+	}
+	return p.core.resize(primary, reserved)
+}
+
+func (p *core) resize(primary int, reserved []int) (err error) {
+	p.change(func() {
+		switch routes := p.gate.count - 1; {
+		case p.closed:
+			err = ErrClosed
+		case p.gate.routed && len(reserved) != routes:
+			err = badOption("Reserved", "has %d partitions, but under RouteByLevel it must keep its %d", len(reserved), routes)
+		default:
+			p.gate.resize(primary, reserved)
+			p.stock.SetCap(p.gate.capacity)
+		}
+	})
+	return err
+}
+
+// SetAgeTimeout changes Options.AgeTimeout, also for connections that are open.
+func (p *Pool[T]) SetAgeTimeout(d time.Duration) {
+	p.core.setTimeouts(effective(d, defaultAgeTimeout), 0)
+}
+
+// SetUnusedTimeout changes Options.UnusedTimeout, also for connections that are idle.
+func (p *Pool[T]) SetUnusedTimeout(d time.Duration) {
+	p.core.setTimeouts(0, effective(d, defaultUnusedTimeout))
+}
+
+func (p *core) setTimeouts(age, unused time.Duration) {
+	p.change(func() {
+		p.stock.SetTimeouts(age, unused)
+		p.setTickLocked()
+		p.clock.Tick()
+	})
+}
+
+func (p *core) setTickLocked() {
+	o := &p.options
+	p.clock.SetShortest(min(p.stock.ShortestTimeout(), o.AcquireTimeout, o.ThinkTimeout, o.StallThreshold, o.LeakThreshold))
+}
+
+// SetMaxIdle has the pool close idle connections beyond n, or beyond MinIdle if
+// that is more. A negative n keeps none. Zero, the default, is no limit.
+func (p *Pool[T]) SetMaxIdle(n int) { p.core.change(func() { p.core.stock.SetMaxIdle(n) }) }
+
+// Close fails waiting and future requests with [ErrClosed], cancels dials and
+// closes connections as they come back. It blocks until all are closed, or until
+// ctx ends, and then its [*Error] says what is still out. Releasing after that
+// is safe, and so is calling Close again.
+func (p *Pool[T]) Close(ctx context.Context) error { return p.core.close(ctx) }
+
+func (p *core) close(ctx context.Context) error {
+	done := ctx.Done()
+	p.change(func() {
+		if !p.closed {
+			p.closed = true
+			for _, r := range p.waitersLocked(func(*request) bool { return true }) {
+				p.failLocked(r, ErrClosed)
+			}
+			p.stock.Close()
+		}
+	})
+	p.lock()
+	slots, hopeless := p.stock.Remaining()
+	for (slots > 0 || p.tasks.running > hopeless) && !isDone(done) {
+		p.awaitChangeLocked(done)
+		slots, hopeless = p.stock.Remaining()
+	}
+	if slots == 0 {
+		p.clock.Stop()
+		p.unlock()
+		p.errands.Wait(done)
+		return nil
+	}
+	inUse := p.stock.InUse()
+	err := p.errorLocked(fmt.Sprintf("closed with %d connections still in use and %d still opening or closing", inUse, slots-inUse))
+	err.Holders = p.longestHoldersLocked()
+	p.unlock()
+	err.causes = causesOf(ctx)
+	return err
+}
+
+// tasks are the pool's own goroutines, and those who wait for them.
+type tasks struct {
+	running   int
+	listeners int
+	changed   chan struct{} // nil if nobody listens
+}
+
+func (t *tasks) announce() {
+	if t.changed != nil {
+		close(t.changed)
+		t.changed = nil
+	}
+}
+
+// exit comes after a goroutine has started its callbacks, so that Close sees those.
+func (p *core) exit() {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.tasks.running--
+	p.tasks.announce()
+}
+
+// awaitChangeLocked drops the lock until a connection or a task changes, or done is closed.
+func (p *core) awaitChangeLocked(done <-chan struct{}) {
+	t := &p.tasks
+	if p.clock.IsVisitor(clock.Read()) {
+		p.unlock()
+		p.poll()
+		p.lock()
+		return
+	}
+	if t.changed == nil {
+		t.changed = make(chan struct{})
+	}
+	changed := t.changed
+	t.listeners++
+	p.unlock()
+	select {
+	case <-changed:
+	case <-done:
+	}
+	p.lock()
+	if t.listeners--; t.listeners == 0 {
+		t.changed = nil // it may belong to a bubble
+	}
+}
+
+// sweep enforces every deadline that has passed, and sets the alarm for the next.
+func (p *core) sweep() {
+	now := clock.Read()
+	p.mu.Lock()
+	p.tasks.running++
+	defer p.exit()
+	defer p.unlock()
+	p.clock.Rang(now)
+	p.stock.SetTime(p.clock.Now())
+
+	queued, ordered := p.gate.line.Len(), p.ordered.Len()
+	p.warnOfStallLocked(false)
+	p.expireRequestsLocked()
+	p.stock.Sweep()
+	p.settleLocked()
+	p.warnOfLeaksLocked()
+	p.clock.WakeBy(p.stock.Deadline())
+	if p.gate.line.Len() != queued || p.ordered.Len() != ordered {
+		p.clock.Tick() // those who moved have new deadlines
+	}
+}
+
+func (p *core) expireRequestsLocked() {
+	limit := p.options.AcquireTimeout
+	isOverdue := func(r *request) bool { return p.clock.IsDue(r.since + limit) }
+	if r := p.oldestWaiterLocked(); r == nil || !isOverdue(r) {
+		return
+	}
+	if p.driver.patientWaits { // such a wait does not run out beside a dial that began in time
+		dialStart, isDialling, slowDialAt := p.stock.Dialling()
+		isOverdue = func(r *request) bool {
+			deadline := max(r.since, slowDialAt) + limit
+			return p.clock.IsDue(deadline) && (!isDialling || dialStart >= deadline)
+		}
+	}
+	overdue := p.waitersLocked(isOverdue)
+	for _, r := range overdue { // every error describes the pool as it was before any left
+		r.err = p.timeoutErrorLocked(r, nil)
+	}
+	for _, r := range overdue {
+		p.failLocked(r, r.err)
+	}
+}
+
+// checkHolderLocked follows a reminder. It takes c from a holder that has done no work
+// for ThinkTimeout, and notes a loan that has passed LeakThreshold.
+func (p *core) checkHolderLocked(c *conn) {
+	now, next := p.clock.Now(), forever
+	if !c.isLeakKnown {
+		if next = p.monitor.LeakAt(c.lentAt + p.options.LeakThreshold); now >= next {
+			c.isLeakKnown, next = true, forever
+			p.ledger.leaks = append(p.ledger.leaks, c.holder(now))
+		}
+	}
+	// The lease is read first: work that ends after that has changed workedAt.
+	lease, quietSince := c.lease.Load(), c.lentAt
+	if at := clock.Reading(c.workedAt.Load()); at != 0 {
+		quietSince = max(quietSince, p.clock.TimeOf(at))
+	}
+	if lease&workMask == 0 && now < quietSince+p.options.ThinkTimeout {
+		p.stock.Remind(&c.Slot, min(next, quietSince+p.options.ThinkTimeout))
+		return
+	}
+	// Either this wins or StartWork does, so work in progress is never cut off.
+	if lease&workMask > 0 || !c.lease.CompareAndSwap(lease, lease|reclaimed) {
+		p.stock.Remind(&c.Slot, min(next, now+p.options.ThinkTimeout))
+		return
+	}
+	c.closeAfter = 2
+	p.countReleaseLocked(c)
+	p.giveBackLocked(c.unseat())
+	p.stock.Reclaim(&c.Slot)
+}
+
+// closeReclaimedLocked runs when the holder lets go.
+func (p *core) closeReclaimedLocked(c *conn) {
+	if c.endLoan(); p.driver.Abort != nil {
+		p.abortedLocked(c)
+	}
+}
+
+// abortedLocked closes what Abort has cut off, once both it and the holder are done.
+func (p *core) abortedLocked(c *conn) {
+	if c.closeAfter--; c.closeAfter == 0 && p.driver.Close != nil {
+		p.spawnLocked("Close", c.close, func(error) {})
+	}
+}
+
+func (p *core) warnLocked(w diagnose.Warning) {
+	if w.Message != "" {
+		p.outbox.warnings = append(p.outbox.warnings, w)
+	}
+}
+
+func (p *core) warnOfLeaksLocked() {
+	if leaks := p.ledger.leaks; leaks != nil {
+		p.ledger.leaks = nil
+		p.warnLocked(p.monitor.Leaked(p.clock.Now(), leaks))
+	}
+}
+
+// warnTooDeepLocked must run on the requester's goroutine, to find its call site.
+func (p *core) warnTooDeepLocked(r *request) {
+	p.warnLocked(p.monitor.TooDeep(callsite.Find(), diagnose.DepthAdvice(int(r.tooDeepAt), p.gate.count-1)))
+}
+
+func (p *core) warnOfStallLocked(isAlone bool) {
+	now, threshold := p.clock.Now(), p.options.StallThreshold
+	if p.waitingLocked() == 0 || !p.clock.IsDue(p.monitor.StallAt(now, threshold, isAlone)) {
+		return
+	}
+	g := &p.gate
+	s := diagnose.Stall{
+		Waiting: p.waitingLocked(), Partitions: g.describe(), Holders: p.holdersLocked(), SeesWork: p.ledger.seesWork.Load(),
+	}
+	if r := p.ordered.First(); r != nil {
+		last := p.stock.LastDialError(r.order.Class)
+		// A dial that began a moment ago did not cause the stall.
+		s.AwaitsServer, s.DialError = last.Err != nil || g.line.Len() == 0 || now-r.since >= threshold/2, last.Text
+	}
+	if r := g.line.First(g.count); r != nil {
+		s.TooDeep = diagnose.DepthAdvice(r.ticket.Level(), g.count-1) + diagnose.AtSite("; asked", r.site)
+	}
+	p.warnLocked(p.monitor.Stalled(now, s))
+	p.clock.WakeBy(p.monitor.StallAt(now, threshold, false))
+}
+
+// A waker ends a request's wait. A visitor from a synctest bubble polls instead of
+// sharing a channel; see clock.Clock.IsVisitor.
+type waker struct {
+	ready     chan struct{}
+	nextWoken *request
+	told      atomic.Bool
+	isVisitor bool
+}
+
+func (w *waker) reset(c *clock.Clock) {
+	if w.isVisitor = c.IsVisited(); !w.isVisitor && (w.ready == nil || c.IsBubbleBorn()) {
+		w.ready = make(chan struct{}, 1)
+	}
+}
+
+func (w *waker) wake() {
+	if w.isVisitor {
+		w.told.Store(true)
+	} else {
+		w.ready <- struct{}{}
+	}
+}
+
+// waitAsVisitor leaves no dial of its own behind in the bubble.
+func (p *core) waitAsVisitor(r *request) {
+	for ; !r.told.Load(); p.poll() {
+		if isDone(r.done) {
+			p.leave(r)
+		}
+	}
+	p.change(func() {
+		for slot := range p.stock.Slots() {
+			if slot.IsUnclaimedDial() && connOf(slot).task.visitor == goroutine.ID() {
+				p.stock.Abandon(slot, stock.CheckFailed)
+			}
+		}
+	})
+}
+
+// poll is a visitor's way to wait. It stands in for the alarm too.
+func (p *core) poll() {
+	time.Sleep(time.Millisecond)
+	p.lock()
+	isDue := p.clock.Now() >= p.clock.WakeAt()
+	p.unlock()
+	if isDue {
+		p.sweep()
+	}
+}
