@@ -269,7 +269,7 @@ func (p *core) newRequestLocked(c *claim) *request {
 	c.number = p.ledger.lastRequest
 	r := p.requests.Get().(*request)
 	r.claim = *c
-	r.waker.reset(&p.clock)
+	r.reset(&p.clock)
 	return r
 }
 

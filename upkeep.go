@@ -105,7 +105,8 @@ func (p *Pool[T]) Purge() {
 // Resize sets new values of Options.Primary and Options.Reserved, with the same
 // defaults and checks. It does not block: a pool that has more in use than its
 // new size drains as connections come back, and the guarantee holds throughout
-// for the depth that the new partitions cover.
+// for the depth that the new partitions cover. Meanwhile it keeps within the larger
+// of the two caps, but for one connection for each partition that was added.
 func (p *Pool[T]) Resize(primary int, reserved []int) error {
 	primary, reserved = defaultSizes(primary, reserved)
 	if err := p.core.options.checkSizes(primary, reserved); err != nil {
