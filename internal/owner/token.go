@@ -114,11 +114,12 @@ func (l *Lineage) addThread(t Thread) Thread {
 }
 
 func (l *Lineage) add(id ID) {
-	if int(l.len) < len(l.few) {
+	switch {
+	case int(l.len) < len(l.few):
 		l.few[l.len] = id
-	} else if l.many != nil {
+	case l.many != nil:
 		l.many = append(l.many, id)
-	} else {
+	default:
 		l.many = append(append(make([]ID, 0, 4*len(l.few)), l.few[:]...), id)
 	}
 	l.len++
