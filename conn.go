@@ -251,7 +251,7 @@ func (l loan) report(err error, mayPurge bool) (fatal bool) {
 		if class := c.Class().Name; p.options.Purge == PurgeCheckAll {
 			p.stock.Suspect(class)
 		} else {
-			p.stock.Retire(stock.Purged, func(other string) bool { return other == class })
+			p.stock.Retire(class, stock.Purged)
 		}
 	})
 	return true

@@ -163,6 +163,17 @@ func (l loan) runHooks(asked *claim) (err error) {
 	if err == nil && d.beforeLend != nil {
 		err = d.beforeLend(asked.ctx, c.value, c.Uses() == 0 && asked.number != 0 && c.DialledFor() == asked.number)
 	}
+	if err != nil && errors.Is(err, adapter.ErrOverdue) {
+		isStuck := errors.Is(err, adapter.ErrStuck)
+		l.locked(func() {
+			if isStuck {
+				c.MarkStuck()
+			}
+			if d.Ping != nil {
+				c.pool.stock.Suspect(w.class)
+			}
+		})
+	}
 	returned = true
 	return err
 }

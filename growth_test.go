@@ -2,6 +2,7 @@ package nestpool_test
 
 import (
 	"context"
+	"errors"
 	"log/slog"
 	"maps"
 	"math"
@@ -310,6 +311,20 @@ func BenchmarkGrowthSweepBesideIdleConnections(b *testing.B) {
 		return repeated(func(int) {
 			_, err := r.Acquire(full)
 			require.ErrorIs(b, err, nestpool.ErrTimeout)
+		})
+	})
+}
+
+func BenchmarkGrowthChurnAtAClassMinimum(b *testing.B) {
+	growth(b, 1000, func(n int) float64 {
+		r := newRig(b, new(fakeServer).driver(), nestpool.Options{Primary: n + 1, ClassDefaults: nestpool.ClassOptions{Min: n}})
+		ctx := nestpool.WithClass(b.Context(), "a")
+		require.NoError(b, r.Warm(ctx, n))
+		defer func() { require.NoError(b, r.Close(ctx)) }()
+		return repeated(func(int) {
+			c, err := r.Acquire(nestpool.WithClean(ctx))
+			require.NoError(b, errors.Join(err, r.Warm(ctx, n+1)))
+			c.Discard()
 		})
 	})
 }

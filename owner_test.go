@@ -382,3 +382,43 @@ func TestALongLivedTokenKeepsNothingForClosedPools(t *testing.T) {
 		})
 	}
 }
+
+func TestAWorkerThatIsTheFirstUserOfManyUnitsKeepsItsLevel(t *testing.T) {
+	for name, tc := range map[string]struct{ isChild, overlap bool }{"a stranger": {}, "of open units": {overlap: true}, "a child": {isChild: true}} {
+		t.Run(name, func(t *testing.T) {
+			p := plainPool(t, nestpool.Options{Primary: 9, Reserved: ones(1), Tracking: nestpool.ByGoroutine, Strict: true})
+			jobs, done := make(chan context.Context), make(chan struct{})
+			first := t.Context()
+			if tc.isChild {
+				first = nestpool.WithOwner(first)
+			}
+			var worker sync.WaitGroup
+			worker.Go(func() {
+				own, _ := p.Acquire(first)
+				defer own.Release()
+				for ctx := range jobs {
+					assert.NoError(t, nest(ctx, p, 1))
+					done <- struct{}{}
+				}
+			})
+			for range 5 {
+				var ctx context.Context
+				var unit *nestpool.Unit
+				begin := func() bool { ctx, unit = p.BeginUnit(t.Context(), 0); return true }
+				if tc.isChild {
+					begin()
+				} else {
+					onOtherGoroutine(begin)
+				}
+				jobs <- ctx
+				<-done
+				defer unit.End()
+				if !tc.overlap {
+					unit.End()
+				}
+			}
+			close(jobs)
+			worker.Wait()
+		})
+	}
+}

@@ -2,7 +2,6 @@ package nestpool
 
 import (
 	"context"
-	"errors"
 	"slices"
 	"sync"
 	"time"
@@ -131,6 +130,7 @@ type claim struct {
 	seemsDeep bool // see seemsDeeperLocked
 	hasWaited bool // for more than a ping
 	level     int32
+	tooDeepAt int32 // the level at which it was found too deep, or 0
 	number    int64 // rises with each wait; 0 until the first
 	since     time.Duration
 	waited    time.Duration // what the ledger has of it
@@ -145,7 +145,6 @@ type request struct {
 	order  *order // set while it waits for a connection
 
 	isQueued, finished bool
-	tooDeepAt          int32 // the level at which it was found too deep, or 0
 	loan               loan
 	err                error
 	waker
@@ -392,10 +391,7 @@ func (p *core) failLocked(r *request, err error) {
 		}
 		p.giveBackLocked(r.seat)
 	}
-	if r.hasWaited {
-		p.ledger.FailedWaits++
-		p.ledger.FailedWaitTime += p.clock.Now() - r.since
-	}
+	p.ledger.failed(&r.claim, p.clock.Now())
 	p.finishLocked(r, loan{}, err)
 }
 
@@ -471,6 +467,7 @@ func (p *core) passOn(r *request) (err error) {
 	p.change(func() {
 		p.giveBackLocked(c.endLoan())
 		p.stock.PutBack(&c.Slot)
+		p.ledger.failed(&r.claim, r.since+r.waited)
 		err = p.leftErrorLocked(r, causes)
 	})
 	return err
@@ -482,7 +479,6 @@ const maxRejections = 3
 // retry destroys a connection that a hook has refused. The request keeps its permit.
 func (p *core) retry(c *claim, l loan, rejection error, newOnes *int) (loan, error) {
 	slot := &l.conn.Slot
-	isStuck, isOverdue := errors.Is(rejection, adapter.ErrStuck), errors.Is(rejection, adapter.ErrOverdue)
 	var causes []error
 	if isDone(c.done) {
 		causes = causesOf(c.ctx)
@@ -492,12 +488,6 @@ func (p *core) retry(c *claim, l loan, rejection error, newOnes *int) (loan, err
 	r.seat = l.conn.endLoan()
 	if slot.Uses() == 0 && slot.Born() >= c.since {
 		*newOnes++
-	}
-	if isStuck {
-		slot.MarkStuck()
-	}
-	if isOverdue && p.driver.Ping != nil {
-		p.stock.Suspect(c.scope.class)
 	}
 	p.stock.Return(slot, 0, stock.CheckFailed)
 	switch {
@@ -518,7 +508,7 @@ func (p *core) release(l loan, why stock.Reason) {
 	p.mu.Lock()
 	if c := l.conn; l.isLive() {
 		// The last reading will do, unless somebody needs the time.
-		if !p.clock.IsFresh() || p.options.timesLoans || p.waitingLocked() > 0 {
+		if !p.clock.IsFresh() || p.options.timesLoans || p.driver.AfterRelease != nil || p.waitingLocked() > 0 {
 			p.advanceLocked(clock.Read())
 		}
 		holder := c.seat.owner.ID()

@@ -112,6 +112,18 @@ var families = map[string]cast{
 		s.allow(child, s.tokens[child], unit)
 		s.plain(-1, depth)
 	},
+	"a stranger that serves units": func(s *stage, depth int) {
+		first, second := s.add(-1, 1, false), s.add(-1, 1, false)
+		worker := s.plain(-1, depth-1)
+		for _, unit := range []int{first, second} {
+			if s.byGoroutine {
+				s.allow(worker, s.tokens[unit], unit)
+			} else {
+				s.allow(worker, s.tokens[worker], unit)
+			}
+		}
+		s.plain(-1, depth)
+	},
 	"a joint token and its child": func(s *stage, depth int) {
 		if !s.byGoroutine {
 			s.plain(s.plain(-1, 1), depth-1)

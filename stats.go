@@ -157,6 +157,13 @@ func (l *ledger) countWait(c *claim) {
 	}
 }
 
+func (l *ledger) failed(c *claim, now time.Duration) {
+	if c.hasWaited {
+		l.FailedWaits++
+		l.FailedWaitTime += now - c.since
+	}
+}
+
 func (l *ledger) leftQueue(r *request, now time.Duration) {
 	if r.isQueued {
 		l.queuedTime += now - r.since
@@ -255,14 +262,9 @@ func (p *core) snapshot() Snapshot {
 	}
 }
 
-// waitersLocked returns the chosen requests that have a permit, and those in line as
-// far as the first that is not chosen.
-func (p *core) waitersLocked(chosen func(*request) bool) (found []*request) {
-	for r := range p.ordered.All() {
-		if chosen(r) {
-			found = append(found, r)
-		}
-	}
+// waitersLocked returns the requests that are chosen, which must be the older ones.
+func (p *core) waitersLocked(chosen func(*request) bool) []*request {
+	found := p.ordered.Front(nil, chosen)
 	for r := range p.gate.line.All() {
 		if !chosen(r) {
 			break

@@ -99,7 +99,7 @@ func (p *core) warmLocked(ctx context.Context, done <-chan struct{}, class stock
 // Purge closes every idle connection, and each one in use when it comes back.
 // It does not wait for that, and the pool stays open.
 func (p *Pool[T]) Purge() {
-	p.core.change(func() { p.core.stock.Retire(stock.Purged, func(string) bool { return true }) })
+	p.core.change(func() { p.core.stock.RetireAll(stock.Purged) })
 }
 
 // Resize sets new values of Options.Primary and Options.Reserved, with the same
@@ -150,7 +150,12 @@ func (p *core) setTimeouts(age, unused time.Duration) {
 
 func (p *core) setTickLocked() {
 	o := &p.options
-	p.clock.SetShortest(min(p.stock.ShortestTimeout(), o.AcquireTimeout, o.ThinkTimeout, o.StallThreshold, o.LeakThreshold))
+	shortest := min(p.stock.ShortestTimeout(), o.AcquireTimeout, o.ThinkTimeout, o.StallThreshold, o.LeakThreshold,
+		effective(o.ClassDefaults.UnusedTimeout, Never))
+	for _, class := range o.Classes {
+		shortest = min(shortest, effective(class.UnusedTimeout, Never))
+	}
+	p.clock.SetShortest(shortest)
 }
 
 // SetMaxIdle has the pool close idle connections beyond n, or beyond MinIdle if

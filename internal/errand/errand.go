@@ -19,9 +19,9 @@ const (
 	// patience is how long a caller waits, so that it usually returns after its callbacks.
 	patience = 50 * time.Millisecond
 
-	// While this many errands are out and the first is stuck, further ones are dropped.
-	maxStuck   = 4096
-	stuckAfter = time.Second
+	// Errands are dropped while so many have been out for stuckAfter, or at all.
+	maxStuck, maxOut = 4096, 100_000
+	stuckAfter       = time.Second
 
 	// lostAfter is how long an errand holds up Close.
 	lostAfter = time.Minute + stuckAfter
@@ -32,8 +32,9 @@ type Runner struct {
 	Logger *slog.Logger // nil for the default
 	Pool   string
 
-	mu  sync.Mutex
-	out list.List[*errand] // in order of their start
+	mu           sync.Mutex
+	young, stuck list.List[*errand] // in order of their start
+	isSlow       bool               // a caller has waited in vain, and no errand has ended in time since
 }
 
 type errand struct {
@@ -43,30 +44,34 @@ type errand struct {
 }
 
 // Run makes the calls in order, on a goroutine of their own. If it may wait, it
-// does so for a moment, unless an earlier errand shows that to be of no use.
+// does so for a moment, unless that has lately been of no use.
 func (r *Runner) Run(mayWait bool, calls ...func()) {
 	e := &errand{since: clock.Read()}
 	r.mu.Lock()
-	var longest time.Duration
-	if first := r.out.First(); first != nil {
-		longest = time.Duration(e.since - first.since)
+	for old := r.young.First(); old != nil && time.Duration(e.since-old.since) >= stuckAfter; old = r.young.First() {
+		old.link.Remove()
+		r.stuck.PushBack(&old.link, old)
 	}
-	if longest >= stuckAfter && r.out.Len() >= maxStuck {
+	if r.stuck.Len() >= maxStuck || r.young.Len() >= maxOut {
 		r.mu.Unlock()
 		return
 	}
-	r.out.PushBack(&e.link, e)
+	r.young.PushBack(&e.link, e)
+	mayWait = mayWait && !r.isSlow
 	r.mu.Unlock()
 
 	progress := make(chan struct{}, 1)
 	go func() {
 		defer close(progress)
-		defer r.locked(e.link.Remove)
+		defer r.locked(func() {
+			e.link.Remove()
+			r.isSlow = r.isSlow && time.Duration(clock.Read()-e.since) >= patience
+		})
 		r.locked(func() { e.goroutine = goroutine.ID() })
 		progress <- struct{}{}
 		r.callAll(calls)
 	}()
-	if !mayWait || longest >= patience {
+	if !mayWait {
 		return
 	}
 	<-progress // a busy machine is no reason to give up
@@ -78,6 +83,7 @@ func (r *Runner) Run(mayWait bool, calls ...func()) {
 	select {
 	case <-progress:
 	case <-time.After(patience):
+		r.locked(func() { r.isSlow = true })
 	}
 }
 
@@ -150,12 +156,14 @@ func (r *Runner) isBusy(me int64) bool {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	now, busy := clock.Read(), false
-	for e := range r.out.All() {
-		if e.goroutine == me {
-			return false // two callbacks that close the pool would wait for each other
+	for _, out := range []*list.List[*errand]{&r.young, &r.stuck} {
+		for e := range out.All() {
+			if e.goroutine == me {
+				return false // two callbacks that close the pool would wait for each other
+			}
+			age := time.Duration(now - e.since)
+			busy = busy || age > -lostAfter && age < lostAfter
 		}
-		age := time.Duration(now - e.since)
-		busy = busy || age > -lostAfter && age < lostAfter
 	}
 	return busy
 }

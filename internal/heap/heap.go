@@ -42,6 +42,17 @@ func (h *Heap[E]) All() iter.Seq[E] {
 	}
 }
 
+// Front appends the items that are chosen, in no order. It stops at the first that are
+// not, so the choice must be of those with the least keys.
+func (h *Heap[E]) Front(to []E, chosen func(E) bool) []E { return h.front(to, 0, chosen) }
+
+func (h *Heap[E]) front(to []E, i int, chosen func(E) bool) []E {
+	if i >= len(h.nodes) || !chosen(h.nodes[i].item) {
+		return to
+	}
+	return h.front(h.front(append(to, h.nodes[i].item), 2*i+1, chosen), 2*i+2, chosen)
+}
+
 // Set adds item, or moves it. n must be in no other heap.
 func (h *Heap[E]) Set(n *Node[E], item E, key int64) {
 	if n.key = key; n.place == 0 {

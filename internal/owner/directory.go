@@ -31,7 +31,8 @@ type Owner struct {
 
 type rung struct {
 	Permit
-	ties *ties // nil unless it rests on another owner's, or bears one
+	under ID    // the owner's parent when it was granted, or 0
+	ties  *ties // nil unless it rests on another owner's, or bears one
 }
 
 // ties join the stacks of two owners where they are one thread of work's. Without
@@ -119,24 +120,26 @@ func (d *Directory) Push(l *Lineage, p Permit, mayTrade bool) *Owner {
 		d.byID.Add(&o.entry, o, o.id)
 	}
 	if o.Level() == int(p.Level) {
-		o.stack = append(o.stack, rung{Permit: p})
+		o.stack = append(o.stack, rung{Permit: p, under: l.parent})
 	} else {
-		d.pushAboveOthers(l, o, rung{Permit: p}, mayTrade)
+		d.pushAboveOthers(l, o, rung{Permit: p, under: l.parent}, mayTrade)
 	}
 	return o
 }
 
 func (d *Directory) pushAboveOthers(l *Lineage, o *Owner, r rung, mayTrade bool) {
-	if mayTrade && l.HasGuest() {
-		if last := d.trade(l, o); last != o {
-			last.push(r)
-			return
-		}
+	from := 0 // the level that the holder would have without its guests
+	for _, id := range l.IDs()[:l.own] {
+		from = max(from, d.Find(id).Level())
 	}
-	base := d.baseFor(l, r.Level)
+	hasGuestBelow := l.HasGuest() && from < int(r.Level)
+	if hasGuestBelow && mayTrade && d.guestsDescend(l, from) {
+		d.trade(l, o, r, from)
+		return
+	}
+	base := d.baseFor(l, r.Level, hasGuestBelow)
 	if o.push(r); base != nil {
-		heir := o.topTies()
-		base.topTies().heirs.PushBack(&heir.heir, heir)
+		base.bear(o, len(o.stack)-1)
 	}
 }
 
@@ -146,15 +149,29 @@ func (o *Owner) push(r rung) {
 	}
 }
 
-// trade leaves the stacks as they would be had the holder asked before its guests took
-// anything: it gets their lowest permit, and each of them the next higher. Otherwise a
-// unit would keep the level of its first user. The owner that it returns is one short.
-func (d *Directory) trade(l *Lineage, taker *Owner) *Owner {
-	from := 0
-	for _, id := range l.IDs()[:l.own] {
-		from = max(from, d.Find(id).Level())
+// guestsDescend reports whether l's guests took all their permits from a level up as
+// descendants of its holder.
+func (d *Directory) guestsDescend(l *Lineage, from int) bool {
+	guests := l.IDs()[l.own:]
+	holder := slices.Index(guests, l.Holder())
+	for i, id := range guests {
+		if o := d.Find(id); o.Level() > from {
+			at, _ := o.place(int32(from))
+			if i > holder || slices.ContainsFunc(o.stack[at:], func(r rung) bool { return !slices.Contains(guests[i+1:holder+1], r.under) }) {
+				return false
+			}
+		}
 	}
-	for {
+	return true
+}
+
+// trade leaves the stacks as they would be had the holder asked before its descendants
+// took anything: it gets their lowest permit, and each of them the next higher, up to r.
+// Otherwise a unit would keep the level of its first user. They get theirs back when it ends.
+func (d *Directory) trade(l *Lineage, taker *Owner, r rung, from int) {
+	var below *Owner
+	var takerAt int
+	for taker != nil {
 		var giver *Owner
 		var at int
 		for _, id := range l.IDs()[l.own:] {
@@ -164,21 +181,25 @@ func (d *Directory) trade(l *Lineage, taker *Owner) *Owner {
 				}
 			}
 		}
-		if giver == nil {
-			return taker
+		taken := r
+		if giver != nil {
+			taken, from = giver.stack[at], giver.Level()
+			giver.stack = slices.Delete(giver.stack, at, at+1)
+			taken.under, r.under = r.under, taken.under
 		}
-		taker.push(giver.stack[at])
-		from, taker = giver.Level(), giver
-		giver.stack = slices.Delete(giver.stack, at, at+1)
+		if taker.push(taken); below != nil {
+			below.bear(taker, takerAt)
+		}
+		below, taker, takerAt = taker, giver, at
 	}
 }
 
 // baseFor returns the owner on whose top permit one at level is to rest, if any. A
 // child's does not rest on its parent's, or the parent could not ask again until the
 // child had finished. But goroutines and joint tokens can be each other's ancestors,
-// and must not climb.
-func (d *Directory) baseFor(l *Lineage, level int32) (base *Owner) {
-	if !l.byGoroutine {
+// and must not climb, nor may a unit stay above a stranger that was its first user.
+func (d *Directory) baseFor(l *Lineage, level int32, isGuest bool) (base *Owner) {
+	if !l.byGoroutine && !isGuest {
 		return nil
 	}
 	var held uint64 // a bit for each level
@@ -192,18 +213,24 @@ func (d *Directory) baseFor(l *Lineage, level int32) (base *Owner) {
 			}
 		}
 	}
-	if isJoint, hasGap := l.Holder() < 0 || base.id < 0, bits.OnesCount64(held) < int(level); isJoint || hasGap {
+	if isJoint, hasGap := l.Holder() < 0 || base.id < 0, bits.OnesCount64(held) < int(level); isGuest || isJoint || hasGap {
 		return base
 	}
 	return nil
 }
 
-func (o *Owner) topTies() *ties {
-	top := &o.stack[len(o.stack)-1]
-	if top.ties == nil {
-		top.ties = &ties{owner: o}
+// bear has one of heir's permits rest on o's top one.
+func (o *Owner) bear(heir *Owner, i int) {
+	t := heir.tiesOf(i)
+	t.heir.Remove()
+	o.tiesOf(len(o.stack)-1).heirs.PushBack(&t.heir, t)
+}
+
+func (o *Owner) tiesOf(i int) *ties {
+	if o.stack[i].ties == nil {
+		o.stack[i].ties = &ties{owner: o}
 	}
-	return top.ties
+	return o.stack[i].ties
 }
 
 // Pop takes the top permit off o's stack. If another owner's rests on it, that
@@ -217,9 +244,10 @@ func (d *Directory) Pop(o *Owner) (p Permit, heir *Owner) {
 		t.heir.Remove()
 		if i, has := t.owner.place(top.Level); !has {
 			heir = t.owner
+			top.under = heir.stack[len(heir.stack)-1].under
 			top.ties.owner, heir.stack = heir, slices.Insert(heir.stack, i, top)
 			if len(o.stack) > 0 && o.Level() == int(top.Level) && !top.ties.heir.IsListed() {
-				o.topTies().heirs.PushBack(&top.ties.heir, top.ties)
+				o.bear(heir, i)
 			}
 			return top.Permit, heir
 		}

@@ -68,9 +68,10 @@ func (t *Token) Fatal() error {
 // A Lineage is the owner of a request, and then everyone else whose permits count
 // toward its level. It may name one twice.
 type Lineage struct {
-	few  [4]ID // so that the usual ones need no allocation
-	many []ID
-	len  int32
+	few    [4]ID // so that the usual ones need no allocation
+	many   []ID
+	parent ID // the first that is neither the holder nor its goroutine
+	len    int32
 
 	// own is how many are the owner and its ancestors, if a guest asks on its behalf.
 	own         int32
@@ -99,6 +100,9 @@ func (l *Lineage) Add(t *Token, asker Thread, byGoroutine bool) {
 	}
 	if joint && asker != last {
 		l.addThread(asker)
+	}
+	if next := max(alone, 1); l.own == 0 && next < l.len {
+		l.parent = l.IDs()[next]
 	}
 	l.isAlone = l.own == 0 && l.len == alone
 }

@@ -80,7 +80,7 @@ func (r *rig) auditSlots() {
 		r.expect((c.phase >= dialing) == slices.Contains(r.tasks, c), "slot %d is wrong about its task", c.id)
 		r.expect(!c.IsLent() || c.state == InUse, "slot %d is lent, but not in use", c.id)
 		r.expect(!c.IsIdle() || c.state == Idle && c.doom == 0, "slot %d is idle, in state %d with doom %d", c.id, c.state, c.doom)
-		r.expect(!c.IsIdle() || c.age.IsListed() && c.age.Key() <= c.ageKey(), "slot %d would be evicted late", c.id)
+		r.expect(!c.IsIdle() || c.age.IsListed() && c.age.Key() <= c.rank && c.class.age.IsListed() && c.class.age.Key() <= c.ageKey(), "slot %d would be evicted late", c.id)
 		r.expect(c.graceAt == 0 || isLeaving, "slot %d is vacating, but not leaving", c.id)
 		r.expect(c.order == nil || slices.Contains(r.orders, c.order), "slot %d works for an order that is gone", c.id)
 		due := r.dueAt(c)
@@ -93,7 +93,7 @@ func (r *rig) auditSlots() {
 	f := r.Figures()
 	books := tally{
 		f.Idle, f.InUse, f.Opening, f.Closing, r.leaving, r.vacating, r.WrittenOff(), r.lost.Len(), r.overdue.Len(),
-		r.byOwner.Len(), r.deadlines.Len(), r.byAge[0].Len() + r.byAge[1].Len(),
+		r.byOwner.Len(), r.deadlines.Len(), r.aged(),
 	}
 	r.expect(books == n, "the stock counts %+v, but has %+v", books, n)
 	r.expect(r.draining || r.slots.Len()-n.leaving <= r.cap, "%d connections exceed the cap", r.slots.Len()-n.leaving)
@@ -142,4 +142,12 @@ func (r *rig) auditOrders(k *class) {
 		}
 	}
 	r.expect(undialled == k.undialled.Len(), "class %v has %d orders without a dial, not %d", k.key, undialled, k.undialled.Len())
+}
+
+func (r *rig) aged() int {
+	n := r.base.byAge.Len()
+	for _, k := range r.classes {
+		n += k.byAge.Len()
+	}
+	return n
 }

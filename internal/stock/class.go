@@ -2,6 +2,7 @@ package stock
 
 import (
 	"context"
+	"iter"
 	"time"
 
 	"github.com/nestpool/nestpool/internal/heap"
@@ -21,6 +22,7 @@ type class struct {
 	lentAt               time.Duration
 	plain, fresh, tagged shelf // used and untagged; never used; tagged
 	byTag                map[string]*shelf
+	byAge                heap.Heap[*Slot]
 	kept                 list.List[*Slot] // unused for too long, but within min or MinIdle
 
 	needy     list.List[*Order] // deepest first
@@ -45,7 +47,7 @@ type class struct {
 	opened, failures int // dials ever, by outcome
 
 	inTouched, inWanting, inSurplus, inLater, inFailing list.Link[*class]
-	retry                                               heap.Node[*class]
+	age, retry                                          heap.Node[*class]
 }
 
 // find returns nil for a class that is not known.
@@ -61,10 +63,25 @@ func (s *Stock) classOf(key Key) *class {
 	if k == nil {
 		k = &class{key: key}
 		k.min, k.unused = s.config.Limits(key.Name)
-		s.classes[key] = k
+		s.classes[key], s.lastRoute = k, max(s.lastRoute, key.Route)
 	}
 	s.touch(k)
 	return k
+}
+
+// slotsOf yields those of a class on all of its routes.
+func (s *Stock) slotsOf(class string) iter.Seq[*Slot] {
+	return func(yield func(*Slot) bool) {
+		for route := range s.lastRoute + 1 {
+			if k := s.find(Key{class, route}); k != nil {
+				for c := range k.slots.All() {
+					if !yield(c) {
+						return
+					}
+				}
+			}
+		}
+	}
 }
 
 func (k *class) orders() int { return k.needy.Len() + k.choosy.Len() }
@@ -85,6 +102,7 @@ func (s *Stock) recount() {
 		s.surplus.Keep(&k.inSurplus, k, k.dials.Len() > k.orders())
 		if k != &s.base && k.slots.Len()+k.orders()+k.warmers == 0 && k.later == nil && k.failure.Err == nil && s.classes[k.key] == k {
 			delete(s.classes, k.key)
+			s.byAge.Remove(&k.age)
 		}
 	}
 }

@@ -248,6 +248,9 @@ func (s *Stock) dialOverran(c *Slot) {
 		s.lost.Keep(&c.aside, c, c.order == nil)
 		return
 	}
+	if s.config.DialTimeout < shortLife {
+		s.sparesAt = s.now + sparePause
+	}
 	err := fmt.Errorf("no answer within the DialTimeout of %v", s.config.DialTimeout)
 	s.recordFailure(c.class, DialResult{Err: err, Text: err.Error()})
 	s.Abandon(c, CheckFailed)

@@ -115,7 +115,7 @@ func (r *rig) meddle(d dice) {
 	case 0, 1:
 		r.resize(max(1+d.IntN(6), len(r.orders)+len(r.loans)))
 	case 2:
-		r.Retire(Purged, func(class string) bool { return class == key.Name })
+		r.Retire(key.Name, Purged)
 	case 3:
 		r.Suspect(key.Name)
 	case 4:

@@ -109,7 +109,8 @@ func (s *Stock) shelve(c *Slot) {
 		s.byOwner.Add(&covered.ofOwner, covered, covered.lastOwner)
 	}
 	if !c.age.IsListed() {
-		s.ages(k).Set(&c.age, c, c.ageKey())
+		k.byAge.Set(&c.age, c, c.rank)
+		s.byAge.Set(&k.age, k, 0)
 	}
 	s.schedule(c)
 	if k.kept.Len() > 0 {
@@ -147,14 +148,27 @@ func (s *Stock) unshelve(c *Slot) {
 	}
 }
 
-func (s *Stock) ages(k *class) *heap.Heap[*Slot] {
-	if k == &s.base {
-		return &s.byAge[0]
+// oldestIdle returns the connection to evict, or nil. A class at its minimum is spared
+// if another is not.
+func (s *Stock) oldestIdle(withBase bool) *Slot {
+	if !withBase && s.base.age.IsListed() {
+		s.byAge.Remove(&s.base.age)
+		defer s.byAge.Set(&s.base.age, &s.base, 0)
 	}
-	return &s.byAge[1]
+	for k := s.byAge.First(); k != nil; k = s.byAge.First() {
+		c := k.oldestIdle()
+		if c == nil {
+			s.byAge.Remove(&k.age)
+			continue
+		}
+		if k.age.Key() == c.ageKey() {
+			return c
+		}
+		s.byAge.Set(&k.age, k, c.ageKey())
+	}
+	return nil
 }
 
-// ageKey orders evictions: a class at its minimum is spared if another is not.
 func (c *Slot) ageKey() int64 {
 	if c.class.open <= c.class.min {
 		return c.rank + 1<<62
@@ -162,24 +176,15 @@ func (c *Slot) ageKey() int64 {
 	return c.rank
 }
 
-// oldestIdle returns the connection to evict, or nil.
-func (s *Stock) oldestIdle(withBase bool) *Slot {
-	c := oldestIn(&s.byAge[1])
-	if base := oldestIn(&s.byAge[0]); withBase && base != nil && (c == nil || base.age.Key() < c.age.Key()) {
-		return base
-	}
-	return c
-}
-
-func oldestIn(h *heap.Heap[*Slot]) *Slot {
+func (k *class) oldestIdle() *Slot {
 	for {
-		switch c := h.First(); {
+		switch c := k.byAge.First(); {
 		case c == nil:
 			return nil
 		case c.phase != shelved:
-			h.Remove(&c.age)
-		case c.age.Key() != c.ageKey():
-			h.Set(&c.age, c, c.ageKey())
+			k.byAge.Remove(&c.age)
+		case c.age.Key() != c.rank:
+			k.byAge.Set(&c.age, c, c.rank)
 		default:
 			return c
 		}
@@ -188,12 +193,8 @@ func oldestIn(h *heap.Heap[*Slot]) *Slot {
 
 // grown follows each opening, after which a minimum may protect one connection less.
 func (s *Stock) grown(k *class) {
-	if k.min > 0 && k.open == k.min+1 {
-		for c := range k.slots.All() {
-			if c.age.IsListed() {
-				s.ages(k).Set(&c.age, c, c.ageKey())
-			}
-		}
+	if k.age.IsListed() {
+		s.byAge.Set(&k.age, k, 0)
 	}
 	s.reviewKept(k)
 }

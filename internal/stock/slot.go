@@ -1,6 +1,7 @@
 package stock
 
 import (
+	"iter"
 	"time"
 
 	"github.com/nestpool/nestpool/internal/heap"
@@ -174,12 +175,16 @@ func (s *Stock) Reclaim(c *Slot) {
 	s.leave(c, Abort)
 }
 
-// Retire sees to it that no connection of the chosen classes is lent again.
-func (s *Stock) Retire(why Reason, chosen func(class string) bool) {
+// Retire sees to it that no connection of a class is lent again.
+func (s *Stock) Retire(class string, why Reason) { s.retire(s.slotsOf(class), why) }
+
+// RetireAll is Retire for every class.
+func (s *Stock) RetireAll(why Reason) { s.retire(s.slots.All(), why) }
+
+func (s *Stock) retire(slots iter.Seq[*Slot], why Reason) {
 	var busy []*Slot
-	for c := range s.slots.All() {
+	for c := range slots {
 		switch {
-		case !chosen(c.class.key.Name):
 		case c.phase == shelved:
 			s.destroy(c, why)
 		case c.phase == lent:
@@ -195,8 +200,8 @@ func (s *Stock) Retire(why Reason, chosen func(class string) bool) {
 
 // Suspect has each open connection of a class pinged before its next loan.
 func (s *Stock) Suspect(class string) {
-	for c := range s.slots.All() {
-		c.suspect = c.suspect || c.class.key.Name == class && c.state != Absent
+	for c := range s.slotsOf(class) {
+		c.suspect = c.suspect || c.state != Absent
 	}
 }
 

@@ -51,6 +51,7 @@ type Stock struct {
 	base     class // the default class, which is never forgotten
 	config   Config
 
+	lastRoute                        int
 	classes                          map[Key]*class
 	wanting, surplus, later, failing list.List[*class]
 	retries                          heap.Heap[*class] // failing ones, by when they change
@@ -62,10 +63,10 @@ type Stock struct {
 	byOwner             index.Index[*Slot] // idle ones, by their last holder
 	spareShelves        list.Spares[shelf]
 
-	// These two are lazy: a slot keeps its node while it is lent, with a key that is too
-	// low, and is put right when it comes up. So a loan pays for neither.
+	// These and class.byAge are lazy: a node stays while its slot is lent, with a key that
+	// is too low, and is put right when it comes up. So a loan pays for none.
 	deadlines heap.Heap[*Slot]
-	byAge     [2]heap.Heap[*Slot] // the default class's, and the others'
+	byAge     heap.Heap[*class] // by their oldest idle connection
 
 	sparesAt   time.Duration // none is dialled before
 	slowDialAt time.Duration
@@ -127,7 +128,7 @@ func (s *Stock) SetMaxIdle(n int) { s.maxIdle = n }
 // There must be no orders.
 func (s *Stock) Close() {
 	s.closed = true
-	s.Retire(PoolClosed, func(string) bool { return true })
+	s.RetireAll(PoolClosed)
 }
 
 // IsSettled reports whether there is surely no need to call Settle or Next.

@@ -250,7 +250,7 @@ func (s *Stock) vacate(c *Slot) {
 	c.inStock.Remove()
 	c.inClass.Remove()
 	s.deadlines.Remove(&c.deadline)
-	s.ages(c.class).Remove(&c.age)
+	c.class.byAge.Remove(&c.age)
 	s.touch(c.class)
 }
 
