@@ -75,7 +75,13 @@ func (a adapted[T]) Queued() (int64, time.Duration) {
 	return a.ledger.queued, a.ledger.queuedTime
 }
 
-func (a adapted[T]) Resize(primary int, reserved []int) error { return a.resize(primary, reserved) }
+func (a adapted[T]) Resize(primary int, reserved []int, spares int) error {
+	return a.resize(primary, reserved, spares)
+}
+
+func (adapted[T]) IsOnSpare(c Conn[T]) bool {
+	return c.loan.share == nil && c.loan.isLive() && c.loan.conn.isOnSpare
+}
 
 func (a adapted[T]) Warn(message string, args ...any) { a.errands.Warn(true, message, args...) }
 

@@ -83,15 +83,18 @@ type conn struct {
 	ofOwner list.Link[any]
 	lentAt  time.Duration
 	site    string
+	thread
 
 	resumed     bool // the loan before this one had the same owner
 	isNew       bool // it was lent as it was opened
 	hadTag      bool // that the requester wants
 	isObserved  bool // OnRelease is to be told
 	isLeakKnown bool
+	isOnSpare   bool // as a single statement
 
 	stock.Slot
 	workedAt   atomic.Int64 // the clock's reading when work last ended, if ThinkTimeout is on
+	sighting   *sighting
 	task       task
 	visit      func(context.Context, box) error
 	closeAfter int // once reclaimed: how many of Abort and the holder are still using it

@@ -86,16 +86,16 @@ func (e *Error) Error() string {
 		return b.String()
 	}
 	parts := convert(e.Partitions, func(p PartitionStats) diagnose.Partition { return diagnose.Partition(p) })
-	nested := convert(e.Nested, func(h Holder) diagnose.Holder { return diagnose.Holder(h) })
+	nested := convert(e.Nested, func(h Holder) diagnose.Holder { return diagnose.Holder{Loan: diagnose.Loan(h)} })
 	b.WriteString(diagnose.AtSite("\n  asked", e.Site))
 	fmt.Fprintf(&b, "\n  permits out: %s; %d waiting", diagnose.Permits(parts), e.Waiting)
 	for _, h := range diagnose.Longest(nested) {
 		b.WriteString("\n  its owner holds: " + h.String())
 	}
 	for _, h := range e.Holders {
-		b.WriteString("\n  holder: " + diagnose.Holder(h).String())
+		b.WriteString("\n  holder: " + diagnose.Loan(h).String())
 	}
-	if len(e.Holders) > 0 && e.Holders[0].Site == "" {
+	if len(e.Holders) > 0 && e.Holders[0].Site+e.Holders[0].Blocked == "" {
 		b.WriteString("\n  set Options.TrackCallers to see each holder's file and line")
 	}
 	if e.LastDialError != nil {
@@ -135,9 +135,9 @@ func (p *core) noteDepthLocked(r *request, level int) {
 // the request's context, if it was its deadline that passed.
 func (p *core) timeoutErrorLocked(r *request, causes []error) *Error {
 	p.ledger.Timeouts++
-	level, waited := r.currentLevel(), p.clock.Now()-r.since
+	level, waited, holders := r.currentLevel(), p.clock.Now()-r.since, p.surveyHoldersLocked()
 	e := p.errorLocked(fmt.Sprintf("timed out after %v waiting for a connection at level %d", waited.Round(time.Millisecond), level), causes...)
-	e.Class, e.Level, e.Waited, e.Site, e.Holders = r.scope.class, level, waited, r.site, p.longestHoldersLocked()
+	e.Class, e.Level, e.Waited, e.Site, e.Holders = r.scope.class, level, waited, r.site, exported(holders.longest)
 	e.LastDialError = p.stock.LastDialError(p.gate.classOf(e.Class, level)).Err
 	e.causes = append(e.causes, ErrTimeout)
 	if p.gate.isTooDeep(level) {
@@ -149,7 +149,7 @@ func (p *core) timeoutErrorLocked(r *request, causes []error) *Error {
 	if !r.ticket.IsWaiting() {
 		e.summary += " (it had a permit, and waited for a dial or a check)"
 	} else if level == 0 {
-		e.summary += diagnose.PrimaryHint(p.gate.describe())
+		e.summary += diagnose.PrimaryHint(p.gate.describe(), holders.doubt, p.options.Spare)
 	}
 	return e
 }

@@ -89,7 +89,7 @@ func (p *core) checkPermits(expect expectation) {
 		below := int32(-1)
 		for permit := range o.Stack() {
 			out[permit.Partition]++
-			expect(permit.Partition <= permit.Level, "level %d holds partition %d", permit.Level, permit.Partition)
+			expect(permit.Partition <= permit.Level || permit.Partition >= statementSpare, "level %d holds partition %d", permit.Level, permit.Partition)
 			expect(below < permit.Level, "levels do not rise: %d lies on %d", permit.Level, below)
 			seats, below = seats-1, permit.Level
 		}
@@ -110,5 +110,6 @@ func (p *core) checkWaiters(expect expectation) {
 		expect(!free && !g.refuses(level), "a request at level %d waits needlessly", level)
 		expect(r.ticket.Level() == level, "a request at level %d waits at %d", level, r.ticket.Level())
 	}
+	expect(p.rescuer.desk.Len() <= g.line.Len(), "a request that has left may still get a spare")
 	expect(g.line.Len() > 0 || g.line.Watched()+g.line.Parties() == 0, "the line keeps owners for nobody")
 }

@@ -33,6 +33,13 @@ type Options struct {
 	// default is {1, 1}; an empty, non-nil slice means none.
 	Reserved []int
 
+	// Spare is a number of further connections, 0, 1 or 2, that finish nesting which the
+	// pool cannot see, such as a holder that waits for an errgroup. They are lent only
+	// after a stall: in the adapters, the first to any single statement, and the second
+	// to a request that a holder seems to wait for. Elsewhere both go by such evidence.
+	// The cap includes them. A pool that routes by level has none.
+	Spare int
+
 	// Min is the size below which UnusedTimeout does not shrink the pool. These
 	// connections are not opened ahead.
 	Min int
@@ -128,6 +135,11 @@ type Options struct {
 	// StallThreshold is how long requests may wait, with no connection changing
 	// hands, before the pool warns. The default is 5 s.
 	StallThreshold time.Duration
+
+	// SkipStackDumps keeps the pool from reading all goroutines' stacks in a stall,
+	// which stops the world for about 10 ms for each 1,000 of them. Warnings then do not
+	// say where holders are blocked, and spares go by less evidence.
+	SkipStackDumps bool
 
 	// LeakThreshold is how long a connection may be held before the pool warns.
 	// It is off by default.
@@ -237,6 +249,9 @@ func (o *Options) validate(d *hooks) error {
 	if d.Connect == nil {
 		return errors.New("nestpool: Driver.Connect is required")
 	}
+	if o.Spare < 0 || o.Spare > maxSpares {
+		return badOption("Spare", "is %d, but must be 0, 1 or 2", o.Spare)
+	}
 	if err := cmp.Or(o.checkSizes(o.Primary, o.Reserved), checkCount("MaxWaiting", o.MaxWaiting, math.MaxInt),
 		checkCount("MaxUses", o.MaxUses, math.MaxInt), checkCount("MaxDials", o.MaxDials, math.MaxInt)); err != nil {
 		return err
@@ -266,7 +281,7 @@ func (o *Options) validate(d *hooks) error {
 
 // checkSizes checks partitions, and that o's minimums fit in them.
 func (o *Options) checkSizes(primary int, reserved []int) error {
-	capacity, err := capacityOf(primary, reserved)
+	capacity, err := capacityOf(primary, reserved, o.Spare)
 	checkClass := func(field string, c ClassOptions) error {
 		if c.Max > 0 && c.Min > c.Max {
 			return badOption(field+".Min", "is %d, which is above its Max of %d", c.Min, c.Max)
@@ -282,8 +297,8 @@ func (o *Options) checkSizes(primary int, reserved []int) error {
 	return err
 }
 
-func capacityOf(primary int, reserved []int) (capacity int, err error) {
-	const maxCapacity = math.MaxInt32
+func capacityOf(primary int, reserved []int, spares int) (capacity int, err error) {
+	maxCapacity := math.MaxInt32 - spares
 	if primary < 1 || primary > maxCapacity {
 		return 0, badOption("Primary", "is %d, but must be between 1 and %d", primary, maxCapacity)
 	}
@@ -301,7 +316,7 @@ func capacityOf(primary int, reserved []int) (capacity int, err error) {
 		}
 		capacity += size
 	}
-	return capacity, nil
+	return capacity + spares, nil
 }
 
 func checkCount(field string, value, capacity int) error {

@@ -35,9 +35,10 @@ type gate struct {
 	ceiling  int  // set while draining: the larger of the caps before and after
 	capacity int  // the most connections that may exist
 
-	partitions [maxPartitions]partition
-	owners     owner.Directory
-	line       line.Line[*request]
+	partitions     [maxPartitions + maxSpares]partition // see spare.go for the last
+	primaryReturns int64
+	owners         owner.Directory
+	line           line.Line[*request]
 
 	hasUnits    atomic.Bool // so a goroutine may gain a permit while it waits
 	maxOf       func(class string) int
@@ -66,7 +67,6 @@ func (g *gate) init(o *Options) {
 	if len(o.Classes) > 0 || o.ClassDefaults.Max > 0 {
 		g.quotas, g.maxOf = map[string]*quota{}, func(class string) int { return o.classOptions(class).Max }
 	}
-	g.resize(o.Primary, o.Reserved)
 }
 
 func (g *gate) isTooDeep(level int) bool { return level >= g.count }
@@ -151,7 +151,9 @@ func (g *gate) giveBack(s seat) (isDraining bool) {
 		g.line.Moved(o.ID(), o.Level())
 		o = heir
 	}
-	g.partitions[s.Partition].out--
+	if g.partitions[s.Partition].out--; s.Partition == 0 {
+		g.primaryReturns++
+	}
 	if isDraining = g.ceiling != 0; isDraining {
 		g.measure()
 	}
@@ -202,12 +204,9 @@ func (g *gate) dequeue(r *request) {
 	g.tidy(r.seat.quota)
 }
 
-func (g *gate) resize(primary int, reserved []int) {
-	for k := range g.partitions {
-		g.partitions[k].size = 0
-	}
+func (g *gate) resize(primary int, reserved []int, spares [maxSpares]int) {
 	total := 0
-	for k, size := range slices.Concat([]int{primary}, reserved) {
+	for k, size := range slices.Concat([]int{primary}, reserved, make([]int, maxReserved-len(reserved)), spares[:]) {
 		g.partitions[k].size = size
 		total += size
 	}

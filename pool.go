@@ -11,9 +11,11 @@ import (
 	"github.com/nestpool/nestpool/internal/clock"
 	"github.com/nestpool/nestpool/internal/diagnose"
 	"github.com/nestpool/nestpool/internal/errand"
+	"github.com/nestpool/nestpool/internal/goroutine"
 	"github.com/nestpool/nestpool/internal/heap"
 	"github.com/nestpool/nestpool/internal/line"
 	"github.com/nestpool/nestpool/internal/owner"
+	"github.com/nestpool/nestpool/internal/stacks"
 	"github.com/nestpool/nestpool/internal/stock"
 )
 
@@ -44,6 +46,7 @@ type core struct {
 	stock   stock.Stock
 	ordered heap.Heap[*request] // those that have a permit and no connection, the oldest first
 	tasks   tasks
+	rescuer rescuer
 }
 
 // An outbox has what must wait until the lock is dropped.
@@ -53,25 +56,36 @@ type outbox struct {
 	warnings []diagnose.Warning
 }
 
+func (o *outbox) wake(r *request, with signal) {
+	r.signal, r.nextWoken, o.woken = with, o.woken, r
+}
+
 // New returns an empty pool, or an error that names the bad field. It does not
 // wait for any connection to open.
 func New[T any](d Driver[T], o Options) (*Pool[T], error) {
 	p := &core{driver: hooksOf(d)}
 	pool := &Pool[T]{p}
 	attach(pool, &o)
-	o.applyDefaults()
+	dropsSpares := o.RouteByLevel && o.Spare > 0 && o.Spare <= maxSpares
+	if o.applyDefaults(); dropsSpares {
+		o.Spare = 0
+	}
 	if err := o.validate(&p.driver); err != nil {
 		return nil, err
 	}
 	p.options, p.errands.Logger, p.errands.Pool = o, o.Logger, diagnose.Clip(o.Name)
 	p.requests.New = func() any { return new(request) }
 	p.gate.init(&p.options)
+	p.gate.resize(o.Primary, o.Reserved, p.spareSizes(o.Spare))
 	p.stock.Init(p.stockConfig())
 	p.stock.SetCap(p.gate.capacity)
 	p.clock.Start(p.sweep)
 	p.setTickLocked()
 	if !p.stock.IsSettled() {
 		p.change(func() {})
+	}
+	if p.setOpen(true); dropsSpares {
+		p.errands.Warn(true, "nestpool: Options.Spare is ignored, since a pool that routes by level has no spares")
 	}
 	return pool, nil
 }
@@ -126,9 +140,11 @@ type claim struct {
 	lineage owner.Lineage
 	site    string // only with TrackCallers
 	mode    adapter.Mode
+	thread
 
 	seemsDeep bool // see seemsDeeperLocked
 	hasWaited bool // for more than a ping
+	isOnSpare bool // as a single statement
 	level     int32
 	tooDeepAt int32 // the level at which it was found too deep, or 0
 	number    int64 // rises with each wait; 0 until the first
@@ -136,17 +152,21 @@ type claim struct {
 	waited    time.Duration // what the ledger has of it
 }
 
+// A thread is the goroutine that asked, and the one that started it, if that is known.
+type thread struct{ goroutine, parent int64 }
+
 // A request is a claim that could not be served at once. It waits for a permit, and
 // then for a connection. The lock guards it until it is finished.
 type request struct {
 	claim
-	ticket line.Ticket[*request]
-	seat   seat
-	order  *order // set while it waits for a connection
+	ticket    line.Ticket[*request]
+	seat      seat
+	order     *order     // set while it waits for a connection
+	candidate *candidate // set while it waits for a spare too
 
-	isQueued, finished bool
-	loan               loan
-	err                error
+	isQueued, isNudged, finished bool
+	loan                         loan
+	err                          error
 	waker
 }
 
@@ -189,6 +209,9 @@ func (p *core) borrow(c *claim) (loan, error) {
 		return loan{}, errLongName
 	}
 	c.lineage.Add(s.token, p.askerOf(s), p.options.Tracking == ByGoroutine)
+	if c.goroutine = goroutine.ID(); p.options.Spare > 0 && p.rescuer.wantsParents.Load() {
+		c.parent = stacks.Parent()
+	}
 
 	l, err := p.ask(c)
 	for polls := 1; err == errAskAgain; polls++ { //nolint:errorlint // it is never wrapped
@@ -282,6 +305,9 @@ func (p *core) settleLocked() {
 			}
 			p.admitLocked(r)
 		}
+		if p.options.Spare > 0 && p.lendSparesLocked() {
+			continue
+		}
 		if p.stock.IsSettled() {
 			return
 		}
@@ -293,15 +319,27 @@ func (p *core) settleLocked() {
 	}
 }
 
-// admitLocked gives r its permit, and a connection if one is ready.
 func (p *core) admitLocked(r *request) {
 	level := r.ticket.Level()
 	if p.gate.refuses(level) {
 		p.failLocked(r, p.tooDeepErrorLocked(&r.claim, level))
 		return
 	}
-	p.ledger.leftQueue(r, p.clock.Now())
+	p.unqueueLocked(r)
 	r.seat = p.gate.admit(r)
+	p.supplyLocked(r)
+}
+
+// unqueueLocked comes before r leaves the line.
+func (p *core) unqueueLocked(r *request) {
+	if p.ledger.leftQueue(r, p.clock.Now()); r.candidate != nil {
+		p.rescuer.desk.Remove(r.candidate)
+	}
+}
+
+// supplyLocked gives r a connection for its permit if one is ready, and else orders one.
+func (p *core) supplyLocked(r *request) {
+	level := int(r.seat.Level)
 	p.noteDepthLocked(r, level)
 	if r.mode != adapter.Fresh {
 		want := r.want()
@@ -364,6 +402,7 @@ func (p *core) closeOrderLocked(r *request) {
 func (p *core) lendLocked(slot *stock.Slot, s seat, to *claim) loan {
 	c := connOf(slot)
 	c.seat, c.lentAt, c.site, c.isNew, c.isObserved = s, p.clock.Now(), to.site, false, true
+	c.thread, c.isOnSpare = to.thread, to.isOnSpare
 	c.resumed = s.owner != nil && slot.LastOwner() == s.owner.ID()
 	if s.owner != nil {
 		s.owner.Attach(&c.ofOwner, c)
@@ -382,7 +421,7 @@ func (p *core) lendLocked(slot *stock.Slot, s seat, to *claim) loan {
 // failLocked finishes r with err, whatever it is waiting for.
 func (p *core) failLocked(r *request, err error) {
 	if r.ticket.IsWaiting() {
-		p.ledger.leftQueue(r, p.clock.Now())
+		p.unqueueLocked(r)
 		p.gate.dequeue(r)
 	} else {
 		if r.order != nil {
@@ -401,8 +440,9 @@ func (p *core) finishLocked(r *request, l loan, err error) {
 		r.waited = waited
 	}
 	p.monitor.WaitEnded(p.clock.Now())
-	r.loan, r.err, r.finished = l, err, true
-	r.nextWoken, p.outbox.woken = p.outbox.woken, r
+	if r.loan, r.err, r.finished = l, err, true; !r.isNudged { // or it is about to look
+		p.outbox.wake(r, finished)
+	}
 }
 
 func (p *core) giveBackLocked(s seat) {
@@ -418,24 +458,19 @@ func (p *core) waitAndUnlock(r *request, c *claim) (loan, error) {
 	if isWaiting {
 		p.ledger.beganToWait(r)
 		p.warnOfStallLocked(p.waitingLocked() == 1)
+		if p.options.Spare > 0 && r.isQueued {
+			p.nudgeLocked(r)
+		}
 	}
 	if warnedAt > 0 {
 		p.warnTooDeepLocked(r)
 	}
 	p.unlockAndRun(!isWaiting)
 
-	switch {
-	case r.isVisitor:
-		p.waitAsVisitor(r)
-	case r.done == nil:
-		<-r.ready
-	default:
-		select {
-		case <-r.ready:
-		case <-r.done:
-			p.leave(r)
-			<-r.ready
-		}
+	for p.await(r) == nudged && !p.enrol(r, c) {
+	}
+	if r.isVisitor {
+		p.cancelOwnDials()
 	}
 	if r.tooDeepAt > warnedAt {
 		p.change(func() { p.warnTooDeepLocked(r) })
@@ -448,6 +483,22 @@ func (p *core) waitAndUnlock(r *request, c *claim) (loan, error) {
 	*r = request{ticket: r.ticket, waker: waker{ready: r.ready}}
 	p.requests.Put(r)
 	return l, err
+}
+
+// await returns r's next signal. If r's context ends first, it has r leave.
+func (p *core) await(r *request) signal {
+	switch {
+	case r.isVisitor:
+		return p.awaitAsVisitor(r)
+	case r.done != nil:
+		select {
+		case s := <-r.ready:
+			return s
+		case <-r.done:
+			p.leave(r)
+		}
+	}
+	return <-r.ready
 }
 
 // leave finishes a request whose context has ended, unless it is finished already.

@@ -182,13 +182,14 @@ type world struct {
 
 type setup struct {
 	sizes   []int // of the partitions
+	spares  [maxSpares]int
 	roles   []role
 	deepest int
 }
 
 func (s *setup) world() *world {
 	w := &world{deepest: &s.deepest}
-	w.gate.resize(s.sizes[0], s.sizes[1:])
+	w.gate.resize(s.sizes[0], s.sizes[1:], s.spares)
 	w.gate.hasUnits.Store(true)
 	for _, r := range s.roles {
 		w.actors = append(w.actors, &actor{role: r})
@@ -202,6 +203,7 @@ const (
 	ask verb = iota
 	admit
 	giveUp
+	takeSpare
 	release
 	getServer
 )
@@ -236,6 +238,11 @@ func (w *world) moves() []move {
 	for i, a := range w.actors {
 		if a.wait != nil {
 			moves = append(moves, move{i, giveUp, 0})
+			for _, spare := range []int{statementSpare, evidenceSpare} {
+				if w.gate.isFree(spare) && (spare == evidenceSpare || !a.wait.lineage.HasGuest()) {
+					moves = append(moves, move{i, takeSpare, spare})
+				}
+			}
 			continue
 		}
 		for k, way := range a.ways {
@@ -262,9 +269,12 @@ func (w *world) play(m move) {
 		a.seats = slices.Delete(a.seats, m.index, m.index+1)
 	default:
 		holder, level := w.actors[a.ways[a.way].holder], a.wait.ticket.Level()
-		if m.verb == giveUp || g.refuses(level) {
+		switch {
+		case m.verb == giveUp || g.refuses(level):
 			g.dequeue(a.wait)
-		} else {
+		case m.verb == takeSpare:
+			holder.seats, *w.deepest = append(holder.seats, g.lendSpare(a.wait, m.index)), max(*w.deepest, level)
+		default:
 			holder.seats, *w.deepest = append(holder.seats, g.admit(a.wait)), max(*w.deepest, level)
 		}
 		holder.awaited--
@@ -296,7 +306,9 @@ func (w *world) key() string {
 			key = append(key, 0xfe, byte(a.way))
 		}
 		for _, s := range a.seats {
-			key = append(key, 0xfd, byte(s.owner.ID()))
+			if key = append(key, 0xfd, byte(s.owner.ID())); s.owner == nil {
+				continue
+			}
 			for permit, heirs := range s.owner.Stack() {
 				key = append(key, 0xfc, byte(permit.Level), byte(permit.Partition))
 				for _, heir := range heirs {
@@ -364,11 +376,20 @@ func search[W searchable](fresh func() W) (deadlock []move, states int) {
 }
 
 func TestNoReachableStateIsADeadlock(t *testing.T) {
+	searchAll(t, [maxSpares]int{}, [][]int{{1, 1}, {2, 1}, {3, 1}, {1, 2}, {2, 2}, {1, 1, 1}, {2, 1, 1}, {1, 2, 1}, {1, 1, 1, 1}})
+}
+
+// A free spare does not count as a way out, since the pool may never lend it.
+func TestSparesThatGoToAnyWaiterAtAnyTimeCauseNoDeadlock(t *testing.T) {
+	searchAll(t, [maxSpares]int{1, 1}, [][]int{{1, 1}, {2, 1}, {1, 1, 1}})
+}
+
+func searchAll(t *testing.T, spares [maxSpares]int, partitions [][]int) {
 	setups, total := 0, 0
-	for _, sizes := range [][]int{{1, 1}, {2, 1}, {3, 1}, {1, 2}, {2, 2}, {1, 1, 1}, {2, 1, 1}, {1, 2, 1}, {1, 1, 1, 1}} {
+	for _, sizes := range partitions {
 		for name, cast := range families {
 			for _, byGoroutine := range []bool{false, true} {
-				s := &setup{sizes: sizes, roles: cast.roles(len(sizes), byGoroutine)}
+				s := &setup{sizes: sizes, spares: spares, roles: cast.roles(len(sizes), byGoroutine)}
 				deadlock, states := search(s.world)
 				about := fmt.Sprintf("%s on %v, by goroutine: %v", name, sizes, byGoroutine)
 				assert.Nil(t, deadlock, about)

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"slices"
+	"strings"
 	"sync/atomic"
 	"time"
 
@@ -38,6 +39,7 @@ type Stats struct {
 	Purges       int64 // started by a fatal error
 	TooDeep      int64 // requests deeper than the last partition
 	Ownerless    int64 // requests with no owner, whose nesting the pool cannot see
+	Rescues      int64 // requests that were lent a spare
 	DeepestLevel int   // at which a connection was lent
 
 	Shares      int64 // further handles on a unit's connection, which Acquires leaves out
@@ -88,6 +90,10 @@ type Holder struct {
 	Held       time.Duration
 	Working    bool   // between StartWork and EndWork
 	Site       string // "file:line" of the acquire; only with TrackCallers
+
+	// Blocked says where the last stall warning found the goroutine that took this
+	// loan, as in "[sync.Mutex.Lock] at cart.go:88", or is "".
+	Blocked string
 }
 
 // A Waiter is a request that has no connection yet.
@@ -203,7 +209,7 @@ func (p *core) statsLocked() Stats {
 
 func (g *gate) describe() []diagnose.Partition {
 	shown := g.count
-	for k, part := range &g.partitions {
+	for k, part := range g.partitions[:maxPartitions] {
 		if part.out > 0 {
 			shown = max(shown, k+1) // it may have been removed, and be draining
 		}
@@ -233,7 +239,7 @@ func convert[A, B any](from []A, f func(A) B) []B {
 }
 
 func exported(holders []diagnose.Holder) []Holder {
-	return convert(holders, func(h diagnose.Holder) Holder { return Holder(h) })
+	return convert(holders, func(h diagnose.Holder) Holder { return Holder(h.Loan) })
 }
 
 // Snapshot returns the pool's figures, holders and waiters, all taken at one moment.
@@ -294,10 +300,16 @@ func (r *request) currentLevel() int {
 }
 
 func (c *conn) holder(now time.Duration) diagnose.Holder {
-	return diagnose.Holder{
+	h := diagnose.Holder{Loan: diagnose.Loan{
 		Conn: c.ID(), Class: c.Class().Name, Tag: c.Tag(), Level: int(c.seat.Level),
 		Held: now - c.lentAt, Working: c.lease.Load()&workMask > 0, Site: c.site,
+	}}
+	if s := c.sighting; s != nil && s.loan == c.lease.Load()&^workMask {
+		h.Blocked = "[" + cmp.Or(s.State, "ended") + "]" + diagnose.AtSite("", s.Site)
+		// A driver at work may wait in a select, but for the server.
+		h.WaitsInGo = s.WaitsInGo() && (!h.Working || !c.pool.driver.HasStatements || strings.HasPrefix(s.State, "sync."))
 	}
+	return h
 }
 
 // holdersLocked returns the longest first.
@@ -312,16 +324,18 @@ func (p *core) holdersLocked() (holders []diagnose.Holder) {
 
 // A survey lets a crowd of requests that time out together share one look at the holders.
 type survey struct {
-	holders []diagnose.Holder
+	longest []diagnose.Holder
+	doubt   diagnose.Doubt
 	until   time.Duration
 }
 
-func (p *core) longestHoldersLocked() []Holder {
+func (p *core) surveyHoldersLocked() survey {
 	const fewHolders, life = 32, 100 * time.Millisecond
 	if s := &p.ledger.survey; p.clock.Now() >= s.until || p.gate.capacity <= fewHolders {
-		*s = survey{diagnose.Longest(p.holdersLocked()), p.clock.Now() + life}
+		holders := p.holdersLocked()
+		*s = survey{diagnose.Longest(holders), diagnose.Suspect(holders, p.driver.HasStatements), p.clock.Now() + life}
 	}
-	return exported(p.ledger.survey.holders)
+	return p.ledger.survey
 }
 
 // nestedInLocked lists what c's owner and its ancestors hold, as far as anyone would read.

@@ -11,6 +11,7 @@ import (
 	"github.com/nestpool/nestpool/internal/diagnose"
 	"github.com/nestpool/nestpool/internal/goroutine"
 	"github.com/nestpool/nestpool/internal/owner"
+	"github.com/nestpool/nestpool/internal/stacks"
 	"github.com/nestpool/nestpool/internal/stock"
 )
 
@@ -23,7 +24,7 @@ import (
 // Under RouteByLevel it borrows only at the first level.
 func (p *Pool[T]) AcquireIdle(ctx context.Context) (conns []Conn[T]) {
 	core, class := p.core, ClassOf(ctx)
-	var asked claim
+	asked := claim{thread: thread{goroutine: goroutine.ID()}}
 	if core.options.TrackCallers {
 		asked.site = callsite.Find()
 	}
@@ -112,10 +113,11 @@ func (p *Pool[T]) Resize(primary int, reserved []int) error {
 	if err := p.core.options.checkSizes(primary, reserved); err != nil {
 		return err
 	}
-	return p.core.resize(primary, reserved)
+	return p.core.resize(primary, reserved, -1)
 }
 
-func (p *core) resize(primary int, reserved []int) (err error) {
+// resize keeps the spares as they are if their number is negative.
+func (p *core) resize(primary int, reserved []int, spares int) (err error) {
 	p.change(func() {
 		switch routes := p.gate.count - 1; {
 		case p.closed:
@@ -123,7 +125,10 @@ func (p *core) resize(primary int, reserved []int) (err error) {
 		case p.gate.routed && len(reserved) != routes:
 			err = badOption("Reserved", "has %d partitions, but under RouteByLevel it must keep its %d", len(reserved), routes)
 		default:
-			p.gate.resize(primary, reserved)
+			if spares < 0 {
+				spares = p.gate.partitions[statementSpare].size + p.gate.partitions[evidenceSpare].size
+			}
+			p.gate.resize(primary, reserved, p.spareSizes(min(spares, p.options.Spare)))
 			p.stock.SetCap(p.gate.capacity)
 		}
 	})
@@ -170,6 +175,7 @@ func (p *Pool[T]) Close(ctx context.Context) error { return p.core.close(ctx) }
 
 func (p *core) close(ctx context.Context) error {
 	done := ctx.Done()
+	p.setOpen(false)
 	p.change(func() {
 		if !p.closed {
 			p.closed = true
@@ -193,7 +199,7 @@ func (p *core) close(ctx context.Context) error {
 	}
 	inUse := p.stock.InUse()
 	err := p.errorLocked(fmt.Sprintf("closed with %d connections still in use and %d still opening or closing", inUse, slots-inUse))
-	err.Holders = p.longestHoldersLocked()
+	err.Holders = exported(p.surveyHoldersLocked().longest)
 	p.unlock()
 	err.causes = causesOf(ctx)
 	return err
@@ -359,7 +365,7 @@ func (p *core) warnOfStallLocked(isAlone bool) {
 	}
 	g := &p.gate
 	s := diagnose.Stall{
-		Waiting: p.waitingLocked(), Partitions: g.describe(), Holders: p.holdersLocked(), SeesWork: p.ledger.seesWork.Load(),
+		Waiting: p.waitingLocked(), Partitions: g.describe(), SeesWork: p.ledger.seesWork.Load(), Spares: p.options.Spare,
 	}
 	if r := p.ordered.First(); r != nil {
 		last := p.stock.LastDialError(r.order.Class)
@@ -369,40 +375,76 @@ func (p *core) warnOfStallLocked(isAlone bool) {
 	if r := g.line.First(g.count); r != nil {
 		s.TooDeep = diagnose.DepthAdvice(r.ticket.Level(), g.count-1) + diagnose.AtSite("; asked", r.site)
 	}
-	p.warnLocked(p.monitor.Stalled(now, s))
+	s.For = p.monitor.Stalled(now)
 	p.clock.WakeBy(p.monitor.StallAt(now, threshold, false))
+	if s.Holders = p.holdersLocked(); len(s.Holders) == 0 || p.options.SkipStackDumps {
+		p.warnLocked(s.Warning())
+		return
+	}
+	var all map[int64]stacks.Goroutine
+	p.spawnLocked("", func() error { all = stacks.Dump(); return nil }, func(error) {
+		for slot := range p.stock.Slots() {
+			if c := connOf(slot); slot.IsLent() && c.lentAt <= now && all != nil {
+				c.sighting = &sighting{all[c.goroutine], c.lease.Load() &^ workMask}
+			}
+		}
+		if holders := p.holdersLocked(); len(holders) > 0 {
+			s.Holders = holders
+		}
+		p.ledger.survey = survey{}
+		p.warnLocked(s.Warning())
+	})
 }
+
+// A sighting is where a dump found the goroutine that took a loan.
+type sighting struct {
+	stacks.Goroutine // zero if it had ended
+	loan             uint64
+}
+
+// A signal wakes a request. Only one is on its way to it at a time.
+type signal int32
+
+const (
+	finished signal = iota + 1
+	nudged          // see nudgeLocked
+)
 
 // A waker ends a request's wait. A visitor from a synctest bubble polls instead of
 // sharing a channel; see clock.Clock.IsVisitor.
 type waker struct {
-	ready     chan struct{}
+	ready     chan signal
 	nextWoken *request
-	told      atomic.Bool
+	signal    signal
+	told      atomic.Int32
 	isVisitor bool
 }
 
 func (w *waker) reset(c *clock.Clock) {
 	if w.isVisitor = c.IsVisited(); !w.isVisitor && (w.ready == nil || c.IsBubbleBorn()) {
-		w.ready = make(chan struct{}, 1)
+		w.ready = make(chan signal, 1)
 	}
 }
 
 func (w *waker) wake() {
 	if w.isVisitor {
-		w.told.Store(true)
+		w.told.Store(int32(w.signal))
 	} else {
-		w.ready <- struct{}{}
+		w.ready <- w.signal
 	}
 }
 
-// waitAsVisitor leaves no dial of its own behind in the bubble.
-func (p *core) waitAsVisitor(r *request) {
-	for ; !r.told.Load(); p.poll() {
+func (p *core) awaitAsVisitor(r *request) signal {
+	for ; r.told.Load() == 0; p.poll() {
 		if isDone(r.done) {
 			p.leave(r)
 		}
 	}
+	return signal(r.told.Swap(0))
+}
+
+// cancelOwnDials keeps a visitor from leaving goroutines behind in its bubble.
+func (p *core) cancelOwnDials() {
 	p.change(func() {
 		for slot := range p.stock.Slots() {
 			if slot.IsUnclaimedDial() && connOf(slot).task.visitor == goroutine.ID() {

@@ -23,6 +23,9 @@ func advise(snapshot nestpool.Snapshot) []string {
 	if s.OldestWaiter >= time.Second && len(snapshot.Holders) > 0 && snapshot.Holders[0].Held >= s.OldestWaiter {
 		add("A request has waited %v. Look at the longest holders before you resize: a leak fills any pool.", s.OldestWaiter.Round(time.Second))
 	}
+	if s.Rescues > 0 {
+		add("%d requests were lent a spare. If holders wait for other goroutines, an owner token makes that faster.", s.Rescues)
+	}
 	if s.TooDeep > 0 {
 		add("%d requests were too deep, and can deadlock. Use %d or more reserved partitions.", s.TooDeep, max(s.DeepestLevel, reserved+1))
 	}

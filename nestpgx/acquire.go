@@ -10,6 +10,7 @@ import (
 	"github.com/jackc/puddle/v2"
 
 	"github.com/nestpool/nestpool"
+	"github.com/nestpool/nestpool/internal/adapter"
 )
 
 var (
@@ -39,14 +40,14 @@ func (p *Pool) AcquireAllIdle(ctx context.Context) []*Conn {
 }
 
 // acquire is where every other loan begins.
-func (p *Pool) acquire(ctx context.Context) (l lease, err error) {
+func (p *Pool) acquire(ctx context.Context, mode adapter.Mode) (l lease, err error) {
 	if len(p.acquireTracers) > 0 {
 		ctx = p.traceAcquireStart(ctx)
 		defer func() { p.traceAcquireEnd(ctx, TraceAcquireEndData{Conn: l.conn(), Err: err}) }()
 	}
 	var pingErr error
 	for tries := 0; tries == 0 || tries <= p.core.Stats().Cap; tries++ {
-		candidate, err := p.borrow(ctx)
+		candidate, err := p.borrow(ctx, mode)
 		if err != nil {
 			return lease{}, err
 		}
@@ -64,9 +65,9 @@ func (p *Pool) acquire(ctx context.Context) (l lease, err error) {
 	return lease{}, errAllRejected
 }
 
-func (p *Pool) borrow(ctx context.Context) (lease, error) {
+func (p *Pool) borrow(ctx context.Context, mode adapter.Mode) (lease, error) {
 	start := time.Now()
-	loan, err := p.core.Acquire(ctx)
+	loan, err := p.adapted.Borrow(ctx, mode)
 	if err == nestpool.ErrClosed { //nolint:errorlint // wrapped, it would be a hook's error from another pool
 		return lease{}, errClosed
 	} else if err != nil {

@@ -52,7 +52,7 @@ type Config struct {
 	// read-only error of a former primary. Outages are fatal without it.
 	IsFatal func(error) bool
 
-	// MaxConns is the hard total, the reserve included. If the connection string
+	// MaxConns is the hard total, with the reserve and spares. If the connection string
 	// does not set it, ParseConfig fills in the default total. While it keeps
 	// that value, the default reserve stays and Options.Primary may raise it.
 	// Zero means unset; see the package documentation.
@@ -114,12 +114,12 @@ func (c *Config) ConnString() string { return c.ConnConfig.ConnString() }
 func (c *Config) poolOptions() (nestpool.Options, error) {
 	o := c.Options
 	var err error
-	if o.Primary, o.Reserved, err = c.partitions(); err != nil {
+	if o.Primary, o.Reserved, o.Spare, err = c.sizes(); err != nil {
 		return nestpool.Options{}, err
 	}
 
 	// pgxpool accepts minimums that are negative or above its cap.
-	total := o.Primary + sizing.Sum(o.Reserved)
+	total := o.Primary + sizing.Sum(o.Reserved) + c.usable(o.Spare)
 	o.Min = cmp.Or(o.Min, min(int(max(c.MinConns, 0)), total))
 	o.MinIdle = cmp.Or(o.MinIdle, min(int(max(c.MinIdleConns, 0)), total))
 	o.RouteByLevel = o.RouteByLevel || c.isRouted()
@@ -145,6 +145,28 @@ const decades = 30 * 365 * 24 * time.Hour
 // pingTimeout is negative for no limit.
 func (c *Config) pingTimeout() time.Duration {
 	return cmp.Or(c.Options.PingTimeout, max(c.PingTimeout, 0), 3*time.Second)
+}
+
+// usable returns how many of the spares the pool will have.
+func (c *Config) usable(spares int) int {
+	if c.isRouted() || c.Options.RouteByLevel || spares > 2 {
+		return 0 // the core warns of the first two, and refuses the last
+	}
+	return max(spares, 0)
+}
+
+// sizes takes the spares out of the total, unless none was chosen.
+func (c *Config) sizes() (primary int, reserved []int, spares int, err error) {
+	primary, reserved, err = c.partitions()
+	spares = c.Options.Spare
+	switch room := int(c.MaxConns) - sizing.Sum(reserved); {
+	case err != nil || c.usable(spares) == 0 || c.isUnsized() && (c.Options.Primary != 0 || room < 1):
+	case c.Options.Primary != 0:
+		spares = min(spares, room-primary)
+	default:
+		primary, spares = sizing.TakeSpares(primary, spares)
+	}
+	return primary, reserved, spares, err
 }
 
 // partitions applies the sizing rule in the package documentation.
@@ -189,8 +211,8 @@ func (c *Config) isUnsized() bool { return c.MaxConns == 0 || c.MaxConns == c.de
 
 // fillMaxConns records the total of a pool whose size was not set.
 func (c *Config) fillMaxConns() {
-	if primary, reserved, err := c.partitions(); err == nil && c.isUnsized() {
-		c.MaxConns = int32(primary + sizing.Sum(reserved))
+	if primary, reserved, spares, err := c.sizes(); err == nil && c.isUnsized() {
+		c.MaxConns = int32(primary + sizing.Sum(reserved) + c.usable(spares))
 		c.defaultMaxConns = c.MaxConns
 	}
 }

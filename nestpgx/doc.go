@@ -22,6 +22,9 @@
 // Reserved in [Config.Options], chooses another reserve. Callers that do not
 // nest use only the primary partition.
 //
+// Spares (pool_spare, or Spare in [Config.Options]) come out of MaxConns too, as far
+// as that leaves a primary connection. The default total includes pool_spare.
+//
 // # When a connection goes back
 //
 // Exec, CopyFrom, Ping and AcquireFunc release on return. Query releases when

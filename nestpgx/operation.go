@@ -104,10 +104,6 @@ func (op operation) exec(ctx context.Context, sql string, args []any) (pgconn.Co
 	return run(op, func() (pgconn.CommandTag, error) { return op.target.Exec(ctx, sql, args...) })
 }
 
-func (op operation) copyFrom(ctx context.Context, table pgx.Identifier, columns []string, source pgx.CopyFromSource) (int64, error) {
-	return run(op, func() (int64, error) { return op.target.CopyFrom(ctx, table, columns, source) })
-}
-
 func (op operation) ping(ctx context.Context) error {
 	_, err := run(op, func() (struct{}, error) { return struct{}{}, op.lease.conn().Ping(ctx) })
 	return err
@@ -129,6 +125,9 @@ func (op operation) query(ctx context.Context, sql string, args []any) (pgx.Rows
 	r := &rows{Rows: inner, op: op, reclaims: op.lease.pool.reclaims}
 	if op.lease.unit != nil {
 		return shareRows(r), nil
+	}
+	if op.ownsLease && op.lease.pool.adapted.IsOnSpare(op.lease.loan) {
+		return readAhead(r), nil
 	}
 	return r, nil
 }

@@ -19,6 +19,7 @@ import (
 //	pool_max_conns                 MaxConns, at least 1     see the package documentation
 //	pool_reserved                  Options.Reserved         see the package documentation
 //	pool_reserved_dbnames          ReservedDatabases        none
+//	pool_spare                     Options.Spare            0
 //	pool_min_conns                 MinConns                 0
 //	pool_min_idle_conns            MinIdleConns             0
 //	pool_max_conn_lifetime         MaxConnLifetime          1h
@@ -97,6 +98,10 @@ func (c *Config) parameters() []parameter {
 			}
 			// An = means that the value was empty, and took in the next setting.
 			return !slices.Contains(c.ReservedDatabases, "") && !strings.Contains(value, "=")
+		}},
+		{"pool_spare", "0, 1 or 2", func(value string) bool {
+			c.Options.Spare = slices.Index([]string{"0", "1", "2"}, value)
+			return c.Options.Spare >= 0
 		}},
 		countParameter("pool_min_conns", &c.MinConns),
 		countParameter("pool_min_idle_conns", &c.MinIdleConns),

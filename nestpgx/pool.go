@@ -19,6 +19,7 @@ import (
 // is closed.
 type Pool struct {
 	core         *nestpool.Pool[*session]
+	adapted      adapter.Pool[*session, nestpool.Conn[*session]]
 	config       *Config
 	transactions *manager
 	tracers
@@ -48,17 +49,22 @@ func NewWithConfig(ctx context.Context, config *Config) (*Pool, error) {
 		return nil, err
 	}
 	config.fillMaxConns()
-	adapter.Attach(&options, &adapter.Extras[*session, nestpool.Conn[*session]]{Settings: adapter.Settings{
-		Patient:  true,
-		KeepOpen: min(int(max(config.MinConns, 0)), options.Min),
-		Values:   context.WithValue(context.WithoutCancel(ctx), forMinimum{}, true),
-		IsFull:   adapter.ServerIsFull,
-	}})
+	extras := &adapter.Extras[*session, nestpool.Conn[*session]]{Settings: adapter.Settings{
+		Patient:       true,
+		KeepOpen:      min(int(max(config.MinConns, 0)), options.Min),
+		Values:        context.WithValue(context.WithoutCancel(ctx), forMinimum{}, true),
+		IsFull:        adapter.ServerIsFull,
+		HasStatements: true,
+	}}
+	adapter.Attach(&options, extras)
 	core, err := nestpool.New(config.driver(), options)
 	if err != nil {
 		return nil, err
 	}
-	p := &Pool{core: core, config: config, reclaims: options.ThinkTimeout > 0}
+	if options.Spare < config.Options.Spare {
+		extras.Pool.Warn("nestpgx: the total leaves no room for all of the spares", "total", config.MaxConns, "spares", options.Spare)
+	}
+	p := &Pool{core: core, adapted: extras.Pool, config: config, reclaims: options.ThinkTimeout > 0}
 	p.transactions = p.newManager()
 	p.tracers = findTracers(config)
 	return p, nil
@@ -92,7 +98,7 @@ func (p *Pool) Snapshot() nestpool.Snapshot { return p.core.Snapshot() }
 
 // Acquire returns a connection, which the caller must release.
 func (p *Pool) Acquire(ctx context.Context) (*Conn, error) {
-	l, err := p.acquire(ctx)
+	l, err := p.acquire(ctx, adapter.Usual)
 	if err != nil {
 		return nil, err
 	}
@@ -111,35 +117,35 @@ func (p *Pool) AcquireFunc(ctx context.Context, f func(*Conn) error) error {
 }
 
 // Ping checks one connection with a round trip to the server.
-func (p *Pool) Ping(ctx context.Context) error { return p.start(ctx).ping(ctx) }
+func (p *Pool) Ping(ctx context.Context) error { return p.start(ctx, adapter.Statement).ping(ctx) }
 
 // Exec runs [pgx.Conn.Exec] on a connection and releases it.
 func (p *Pool) Exec(ctx context.Context, sql string, arguments ...any) (pgconn.CommandTag, error) {
-	return p.start(ctx).exec(ctx, sql, arguments)
+	return p.start(ctx, adapter.Statement).exec(ctx, sql, arguments)
 }
 
 // Query runs [pgx.Conn.Query] on a connection, which is held until the rows
 // are closed, run out or fail. The rows are never nil: they carry any error.
 func (p *Pool) Query(ctx context.Context, sql string, args ...any) (pgx.Rows, error) {
-	return p.start(ctx).query(ctx, sql, args)
+	return p.start(ctx, adapter.Statement).query(ctx, sql, args)
 }
 
 // QueryRow runs [pgx.Conn.QueryRow] on a connection, which is held until Scan
 // is called. Scan reports any error.
 func (p *Pool) QueryRow(ctx context.Context, sql string, args ...any) pgx.Row {
-	return p.start(ctx).queryRow(ctx, sql, args)
+	return p.start(ctx, adapter.Statement).queryRow(ctx, sql, args)
 }
 
 // SendBatch sends b on a connection, which is held until the results are
 // closed. After [pgx.Batch.BeginTx] it is held until Commit or Rollback is
 // called on the results' Tx instead, even if the batch failed.
 func (p *Pool) SendBatch(ctx context.Context, b *pgx.Batch) pgx.BatchResults {
-	return p.start(ctx).sendBatch(ctx, b)
+	return p.start(ctx, adapter.Usual).sendBatch(ctx, b)
 }
 
 // CopyFrom runs [pgx.Conn.CopyFrom] on a connection and releases it.
 func (p *Pool) CopyFrom(ctx context.Context, tableName pgx.Identifier, columnNames []string, rowSrc pgx.CopyFromSource) (int64, error) {
-	return p.start(ctx).copyFrom(ctx, tableName, columnNames, rowSrc)
+	return p.start(ctx, adapter.Usual).copyFrom(ctx, tableName, columnNames, rowSrc)
 }
 
 // Begin is [Pool.BeginTx] with the server's default options.
@@ -148,12 +154,12 @@ func (p *Pool) Begin(ctx context.Context) (pgx.Tx, error) { return p.BeginTx(ctx
 // BeginTx starts a transaction, a [*Tx], which holds a connection until Commit
 // or Rollback. Cancelling ctx afterwards does not roll it back.
 func (p *Pool) BeginTx(ctx context.Context, txOptions pgx.TxOptions) (pgx.Tx, error) {
-	return p.start(ctx).begin(ctx, txOptions)
+	return p.start(ctx, adapter.Usual).begin(ctx, txOptions)
 }
 
 // start begins an operation on a connection of its own.
-func (p *Pool) start(ctx context.Context) operation {
-	l, err := p.acquire(ctx)
+func (p *Pool) start(ctx context.Context, mode adapter.Mode) operation {
+	l, err := p.acquire(ctx, mode)
 	if err != nil {
 		return refused(err)
 	}

@@ -40,7 +40,7 @@ func (s *Stat) EmptyAcquireWaitTime() time.Duration { return s.s.WaitTime - s.s.
 // IdleConns is the number of idle connections.
 func (s *Stat) IdleConns() int32 { return int32(s.s.Idle) }
 
-// MaxConns is the cap, the reserve included.
+// MaxConns is the cap, the reserve and spares included.
 func (s *Stat) MaxConns() int32 { return int32(s.s.Cap) }
 
 // MaxIdleDestroyCount is the number of connections closed for MaxConnIdleTime.

@@ -3,6 +3,7 @@ package nestsql
 import (
 	"runtime"
 	"slices"
+	"strings"
 	"sync"
 )
 
@@ -52,4 +53,25 @@ func purposeOfCall(depth int, candidates ...purpose) purpose {
 		}
 	}
 	return unknown
+}
+
+// statements are the calls that give their connection back by themselves, if their rows
+// are read ahead.
+var statements = []string{"(*DB).exec", "(*DB).query", "(*DB).prepare", "(*DB).PingContext", "(*Stmt).connStmt"}
+
+// isStatement reports whether the innermost call of database/sql's on this goroutine is one.
+func isStatement() bool {
+	var stack [48]uintptr
+	frames, isInside := runtime.CallersFrames(stack[:runtime.Callers(2, stack[:])]), false
+	for {
+		frame, more := frames.Next()
+		name, inside := strings.CutPrefix(frame.Function, "database/sql.")
+		if inside && slices.Contains(statements, name) {
+			return true
+		}
+		if !more || isInside && !inside {
+			return false
+		}
+		isInside = inside
+	}
 }

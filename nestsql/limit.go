@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/nestpool/nestpool/internal/adapter"
+	"github.com/nestpool/nestpool/internal/goroutine"
 )
 
 var errStuck = fmt.Errorf("nestsql: %w: %w", adapter.ErrStuck, driver.ErrBadConn)
@@ -38,11 +39,15 @@ func (c *physical) within(ctx context.Context, limit time.Duration, call func(co
 		return call(ctx)
 	}
 	var panicked any
+	var standIn goroutine.StandIn // so that a hook which uses the pool is nested
+	caller := goroutine.Current()
 	outcome, returned := errPanicked, make(chan struct{})
 	err := withDeadline(ctx, limit, func(ctx context.Context) error {
 		go func() {
 			defer close(returned)
 			defer func() { panicked = recover() }()
+			defer standIn.End()
+			standIn.Begin(caller)
 			outcome = call(ctx)
 		}()
 		select {

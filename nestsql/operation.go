@@ -114,8 +114,23 @@ func (h *handle) openRows(ctx context.Context, op func(*physical) (driver.Rows, 
 			h.failure = errPanicked
 		}
 	}()
-	rows, err := watch(ctx, h, op)
-	if returned = true; err == nil {
+	var stored *storedRows
+	rows, err := watch(ctx, h, func(c *physical) (driver.Rows, error) {
+		rows, err := op(c)
+		if err != nil || !h.source.core.IsOnSpare(h.loan) {
+			return rows, err
+		}
+		stored = readAhead(rows)
+		return stored, nil
+	})
+	if returned = true; stored != nil && stored.rest == nil {
+		h.leave()
+		if isBadConn(stored.closeErr) || isBadConn(stored.sets[len(stored.sets)-1].end) {
+			h.broken = true
+		}
+		h.giveBack()
+		return stored, nil
+	} else if err == nil {
 		h.endsWith(ctx)
 	}
 	if err != nil || h.unit == nil && h.source.options.ThinkTimeout <= 0 {

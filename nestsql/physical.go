@@ -64,8 +64,7 @@ func (c *physical) beforeLend(ctx context.Context, ownDial bool) error {
 	case c.pingsOnReset:
 		err = withDeadline(ctx, limit, resetter.ResetSession)
 	default:
-		// The token keeps a hook that uses the pool nested, though it is on another goroutine.
-		err = c.within(nestpool.WithOwner(ctx), limit, resetter.ResetSession)
+		err = c.within(ctx, limit, resetter.ResetSession)
 	}
 	if isOverdue(err) {
 		c.source.faults.Add(1)

@@ -14,8 +14,10 @@ const unlimited = 1 << 24
 
 // limits are the user's choices of size. front.adopting guards them.
 type limits struct {
-	primary  int // with reserved, the size chosen on the DB itself; 0 if there is none
+	primary  int // with reserved and spare, the size chosen on the DB itself; 0 if there is none
 	reserved []int
+	spare    int
+	spares   atomic.Int64 // that the pool has now
 	warned   bool
 
 	isCapped, keepsNone, keepsFew bool
@@ -26,7 +28,8 @@ type limits struct {
 
 // SetMaxOpenConns makes n the hard total of the pool, or lifts the limit if n is
 // zero or less. The reserve comes out of n. It is Options.Reserved if that was
-// set and fits, and otherwise none for 1, {1} for 2 to 7 and {1, 1} from 8.
+// set and fits, and otherwise none for 1, {1} for 2 to 7 and {1, 1} from 8. So
+// do the spares, as far as that leaves a primary connection.
 func (db *DB) SetMaxOpenConns(n int) {
 	s := db.source
 	s.configure(func() {
@@ -45,7 +48,7 @@ func (s *source) noteChosenSize() {
 
 // keepSize makes the present size the ceiling for limits set on the inner DB.
 func (s *source) keepSize() {
-	s.primary, s.reserved = 0, []int{}
+	s.primary, s.reserved, s.spare = 0, []int{}, int(s.spares.Load())
 	for _, part := range s.pool.Stats().Partitions {
 		if s.primary == 0 {
 			s.primary = part.Size
@@ -58,12 +61,12 @@ func (s *source) keepSize() {
 // adoptLimit may lower a chosen size, but not raise it: set-up code that was
 // pasted from an ORM's manual would turn a pool of 10 into one of 100.
 func (s *source) adoptLimit(n int) {
-	ceiling := s.primary + sizing.Sum(s.reserved)
+	ceiling := s.primary + sizing.Sum(s.reserved) + s.spare
 	if s.primary == 0 || n < ceiling {
 		s.setTotal(n)
 		return
 	}
-	_ = s.core.Resize(s.primary, s.reserved) // it has had this size, and a closed pool needs none
+	s.resize(s.primary, s.reserved, s.spare)
 	if n > ceiling && !s.warned {
 		s.warned = true
 		s.warn("SetMaxOpenConns on the inner *sql.DB cannot raise the size that was chosen for the pool", "limit", n, "cap", ceiling)
@@ -87,7 +90,16 @@ func (s *source) setTotal(n int) (ok bool) {
 	}
 	s.isCapped = n < unlimited
 	s.dialsForEach.Store(s.keepsNone && !s.isCapped)
-	return s.core.Resize(primary, reserved) == nil // the sizes are valid, and a closed pool needs none
+	primary, spares := sizing.TakeSpares(primary, s.options.Spare)
+	if spares < s.options.Spare && int64(spares) != s.spares.Load() {
+		s.warn("SetMaxOpenConns leaves no room for all of the spares", "limit", n, "spares", spares)
+	}
+	return s.resize(primary, reserved, spares)
+}
+
+func (s *source) resize(primary int, reserved []int, spares int) (ok bool) {
+	s.spares.Store(int64(spares))
+	return s.core.Resize(primary, reserved, spares) == nil // the sizes are valid, and a closed pool needs none
 }
 
 // SetMaxIdleConns has the pool keep at most n idle connections, or none if n is
@@ -128,7 +140,7 @@ func (db *DB) Stats() sql.DBStats {
 	db.source.adoptSettings()
 	s := db.source.pool.Stats()
 	waits, waited := db.source.core.Queued()
-	limit := 0 // not Cap, which is higher while a lowered limit drains
+	limit := int(db.source.spares.Load()) // not Cap, which is higher while a lowered limit drains
 	for _, part := range s.Partitions {
 		limit += part.Size
 	}

@@ -53,7 +53,7 @@ func newSource(c driver.Connector, o nestpool.Options, secrets *secret.Secrets) 
 		d.Retag = func(ctx context.Context, c *physical, from, to string) error { return r.Retag(ctx, c.conn, from, to) }
 	}
 	extras := &adapter.Extras[*physical, nestpool.Conn[*physical]]{
-		Settings:   adapter.Settings{Patient: true, IsFull: adapter.ServerIsFull},
+		Settings:   adapter.Settings{Patient: true, IsFull: adapter.ServerIsFull, HasStatements: true, IsStatement: isStatement},
 		BeforeLend: func(ctx context.Context, c *physical, ownDial bool) error { return c.beforeLend(ctx, ownDial) },
 		IsLeaving:  (*physical).isLeaving,
 	}
@@ -62,6 +62,10 @@ func newSource(c driver.Connector, o nestpool.Options, secrets *secret.Secrets) 
 	if s.pool, err = nestpool.New(d, o); err != nil {
 		return nil, err
 	}
+	if o.RouteByLevel {
+		s.options.Spare = 0
+	}
+	s.spares.Store(int64(s.options.Spare))
 	s.core, s.transactions = extras.Pool, s.newManager()
 	s.noteChosenSize()
 	s.openFront()

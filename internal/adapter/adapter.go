@@ -41,6 +41,13 @@ type Settings struct {
 
 	// IsFull says that a dial failed because the server has no room.
 	IsFull func(error) bool
+
+	// HasStatements says that some requests are known to be single statements, by their
+	// Mode or by IsStatement, and that a holder at work waits only for the server.
+	HasStatements bool
+
+	// IsStatement is called on a waiting request's goroutine, in a stall.
+	IsStatement func() bool
 }
 
 // A Pool has the operations that only adapters need.
@@ -60,7 +67,11 @@ type Pool[T, C any] interface {
 	Queued() (int64, time.Duration)
 
 	// Resize takes valid sizes, and lets a hard total go below the pool's minimums.
-	Resize(primary int, reserved []int) error
+	Resize(primary int, reserved []int, spares int) error
+
+	// IsOnSpare tells the holder that it got a spare for a single statement, and so must
+	// give it back without waiting for its caller.
+	IsOnSpare(C) bool
 
 	// Warn logs as the pool does, so that the logger can harm nothing.
 	Warn(message string, args ...any)
@@ -72,6 +83,8 @@ type Mode uint8
 const (
 	// Usual is as Acquire.
 	Usual Mode = iota
+	// Statement is Usual for a single statement, which may get the first spare.
+	Statement
 	// Try is as TryAcquire.
 	Try
 	// IfIdle is as TryAcquire, but ErrNoneFree leaves no trace: no dial, no event.
@@ -93,3 +106,6 @@ var (
 
 // Attach puts extras, an *Extras, in options, a *nestpool.Options. The core sets it.
 var Attach func(options, extras any)
+
+// ReadAhead is the most bytes of a result that are kept in memory to free a spare.
+const ReadAhead = 1 << 20

@@ -14,7 +14,8 @@ const module = "github.com/nestpool/nestpool"
 // libraries are the functions that stand between the user's code and the pool.
 var libraries = []string{
 	module + ".", module + "/internal/", module + "/nest",
-	"runtime.", "sync.", "iter.", "reflect.", "database/sql.",
+	"runtime.", "sync.", "iter.", "reflect.", "database/sql.", "internal/", "time.", "context.", "io.", "bufio.", "os.",
+	"syscall.", "net.", "net/http.", "crypto/tls.", "testing.", "golang.org/x/sync/", "github.com/lib/pq", "github.com/go-sql-driver/",
 	"github.com/jackc/", "gorm.io/", "github.com/jinzhu/gorm", "github.com/jmoiron/sqlx", "github.com/uptrace/bun.",
 	"entgo.io/", "xorm.io/", "github.com/volatiletech/sqlboiler", "github.com/aarondl/sqlboiler",
 	"github.com/Masterminds/squirrel", "github.com/georgysavva/scany", "github.com/doug-martin/goqu", "github.com/go-jet/",
@@ -48,13 +49,14 @@ func Find() string {
 
 func describe(pc uintptr) string {
 	frame, _ := runtime.CallersFrames([]uintptr{pc}).Next()
-	if isLibrary(frame.Function, frame.File) {
+	if IsLibrary(frame.Function, frame.File) {
 		return ""
 	}
 	return frame.File + ":" + strconv.Itoa(frame.Line)
 }
 
-func isLibrary(function, file string) bool {
+// IsLibrary reports whether a frame is not the user's own code.
+func IsLibrary(function, file string) bool {
 	if strings.HasSuffix(file, "_test.go") {
 		return false
 	}

@@ -13,7 +13,7 @@ func TestFindLooksPastLibraries(t *testing.T) {
 	_, file, line, _ := runtime.Caller(0)
 	assert.Equal(t, fmt.Sprint(file, ":", line+1), sync.OnceValue(Find)())
 
-	assert.True(t, isLibrary("example.com/shop/db.(*Queries).GetOrder", "/shop/db/orders.sql.go"))
-	assert.False(t, isLibrary("example.com/shop.run", "/shop/main.go"))
-	assert.False(t, isLibrary(module+"/examples/x.run", "/x/main.go"))
+	assert.True(t, IsLibrary("example.com/shop/db.(*Queries).GetOrder", "/shop/db/orders.sql.go"))
+	assert.False(t, IsLibrary("example.com/shop.run", "/shop/main.go"))
+	assert.False(t, IsLibrary(module+"/examples/x.run", "/x/main.go"))
 }

@@ -13,15 +13,15 @@ import (
 func arg(w Warning, key any) any { return w.Args[slices.Index(w.Args, key)+1] }
 
 func TestOneBusySiteCannotCrowdOutAnother(t *testing.T) {
-	holders := append(slices.Repeat([]Holder{{Held: 2, Site: "busy"}}, 9), Holder{Held: 1, Site: "guilty"}, Holder{Held: 3, Site: "busy"})
-	assert.Equal(t, []Holder{{Held: 3, Site: "busy"}, {Held: 1, Site: "guilty"}}, Longest(Sort(holders)))
+	holders := append(slices.Repeat([]Holder{{Loan: Loan{Held: 2, Site: "busy"}}}, 9), Holder{Loan: Loan{Held: 1, Site: "guilty"}}, Holder{Loan: Loan{Held: 3, Site: "busy"}})
+	assert.Equal(t, []Holder{{Loan: Loan{Held: 3, Site: "busy"}}, {Loan: Loan{Held: 1, Site: "guilty"}}}, Longest(Sort(holders)))
 	assert.Len(t, Longest(make([]Holder, 9)), maxReported)
 }
 
 func TestDescriptionsSayWhatIsKnown(t *testing.T) {
-	assert.Equal(t, "connection 7 at level 0 for 0s", Holder{Conn: 7}.String())
+	assert.Equal(t, "connection 7 at level 0 for 0s", Loan{Conn: 7}.String())
 	assert.Equal(t, "connection 7 at level 1 for 1s, at work, taken at a.go:1",
-		Holder{Conn: 7, Level: 1, Held: time.Second + 1, Working: true, Site: "a.go:1"}.String())
+		Loan{Conn: 7, Level: 1, Held: time.Second + 1, Working: true, Site: "a.go:1"}.String())
 	assert.Equal(t, "primary 3/4, reserved[0] 0/1", Permits([]Partition{{Size: 4, InUse: 3}, {Size: 1}}))
 	assert.Equal(t, "level 2 needs len(Options.Reserved) >= 2, and it is 1", DepthAdvice(2, 1))
 	assert.Equal(t, 2, arg(WrittenOff(7, 2), "outstanding"))
@@ -34,9 +34,9 @@ func TestLongNamesAreClippedBetweenRunes(t *testing.T) {
 
 func TestThePrimaryIsBlamedOnlyIfItAloneIsFull(t *testing.T) {
 	full, free := Partition{Size: 2, InUse: 2}, Partition{Size: 2}
-	assert.Contains(t, PrimaryHint([]Partition{full, free}), "primary partition of 2")
-	assert.Empty(t, PrimaryHint([]Partition{full, full}))
-	assert.Empty(t, PrimaryHint([]Partition{free, free}))
+	assert.Contains(t, PrimaryHint([]Partition{full, free}, Unlikely, 0), "primary partition of 2")
+	assert.Empty(t, PrimaryHint([]Partition{full, full}, Unlikely, 0))
+	assert.Empty(t, PrimaryHint([]Partition{free, free}, Unlikely, 0))
 }
 
 func TestAStallRunsOnAcrossGiveUpsButNotAcrossAMoveOrALull(t *testing.T) {
@@ -52,7 +52,7 @@ func TestAStallRunsOnAcrossGiveUpsButNotAcrossAMoveOrALull(t *testing.T) {
 
 func TestStallsAndLeaksAreEachReportedOnceInAGap(t *testing.T) {
 	var m Monitor
-	m.Stalled(10, Stall{Partitions: []Partition{{}}})
+	m.Stalled(10)
 	assert.Equal(t, 10+gap, m.StallAt(11, 10, false))
 	assert.EqualValues(t, 20, m.LeakAt(20))
 	assert.Equal(t, 9, arg(m.Leaked(20, make([]Holder, 9)), "count"))
@@ -68,11 +68,11 @@ func TestAStallsKindFollowsTheEvidence(t *testing.T) {
 		{"failing dials", "not answered", Stall{AwaitsServer: true}},
 		{"nested too deep", "reserve", Stall{DialError: "refused", TooDeep: "reserve"}},
 		{"leak or slow holders", "releases", Stall{}},
-		{"leak", "no work", Stall{SeesWork: true, Holders: []Holder{{}, {Working: true}}}},
-		{"slow holders", "slow queries", Stall{SeesWork: true, Holders: []Holder{{Working: true}}}},
+		{"leak", "no work", Stall{SeesWork: true, Holders: []Holder{{}, {Loan: Loan{Working: true}}}}},
+		{"slow holders", "slow queries", Stall{SeesWork: true, Holders: []Holder{{Loan: Loan{Working: true}}}}},
 	} {
 		c.Partitions = []Partition{{}}
-		w := new(Monitor).Stalled(0, c.Stall)
+		w := c.Warning()
 		assert.Equal(t, c.kind, arg(w, "kind"))
 		assert.Contains(t, arg(w, "advice"), c.advice)
 	}

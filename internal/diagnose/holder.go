@@ -10,14 +10,21 @@ import (
 	"time"
 )
 
-// A Holder is nestpool.Holder.
+// A Holder is a loan, and what is known of its goroutine.
 type Holder struct {
+	Loan
+	WaitsInGo bool // for another goroutine
+}
+
+// A Loan is nestpool.Holder.
+type Loan struct {
 	Conn       int64
 	Class, Tag string
 	Level      int
 	Held       time.Duration
 	Working    bool
 	Site       string
+	Blocked    string
 }
 
 // A Partition is nestpool.PartitionStats.
@@ -34,11 +41,12 @@ func Sort(holders []Holder) []Holder {
 // maxReported bounds the holders in an error or a warning.
 const maxReported = 5
 
-// Longest picks the first of the sorted holders at each call site, so that one busy
+// Longest picks the first of the sorted holders at each place, so that one busy
 // line cannot crowd out the guilty one. Without sites it picks the first few.
 func Longest(holders []Holder) (picked []Holder) {
 	for _, h := range holders {
-		isNew := h.Site == "" || !slices.ContainsFunc(picked, func(seen Holder) bool { return seen.Site == h.Site })
+		isNew := h.Site+h.Blocked == "" ||
+			!slices.ContainsFunc(picked, func(seen Holder) bool { return seen.Site == h.Site && seen.Blocked == h.Blocked })
 		if isNew && len(picked) < maxReported {
 			picked = append(picked, h)
 		}
@@ -46,12 +54,15 @@ func Longest(holders []Holder) (picked []Holder) {
 	return picked
 }
 
-func (h Holder) String() string {
+func (h Loan) String() string {
 	text := fmt.Sprintf("connection %d at level %d for %v", h.Conn, h.Level, h.Held.Round(time.Millisecond))
 	if h.Working {
 		text += ", at work"
 	}
-	return text + AtSite(", taken", h.Site)
+	if text += AtSite(", taken", h.Site); h.Blocked != "" {
+		text += ", now " + h.Blocked
+	}
+	return text
 }
 
 func describe(holders []Holder) string {
@@ -93,12 +104,65 @@ func DepthAdvice(level, reserved int) string {
 	return fmt.Sprintf("level %d needs len(Options.Reserved) >= %d, and it is %d", level, level, reserved)
 }
 
-// PrimaryHint explains first requests that wait while the pool has room, or is "".
-func PrimaryHint(parts []Partition) string {
-	isFree := func(p Partition) bool { return p.InUse < p.Size }
-	if slices.IndexFunc(parts, isFree) < 1 {
-		return ""
+// A Doubt is how likely it is that holders wait for requests which the pool takes for first ones.
+type Doubt uint8
+
+// The degrees of doubt.
+const (
+	Unlikely Doubt = iota
+	Possible       // holders do no work, and no dump has shown why
+	Likely         // they wait for other goroutines
+)
+
+// Suspect judges holders. Unless work means a statement, one at work may be waiting too.
+func Suspect(holders []Holder, workIsStatement bool) Doubt {
+	var waiting, unseen, otherwiseIdle int
+	for _, h := range holders {
+		switch {
+		case h.WaitsInGo:
+			waiting++
+		case h.Working && workIsStatement:
+		case h.Blocked == "":
+			unseen++
+		default:
+			otherwiseIdle++
+		}
 	}
-	return fmt.Sprintf(" (callers that do not nest get only the primary partition of %d, and it is full; "+
-		"a connection kept for good, such as one that runs LISTEN, takes one of those)", parts[0].Size)
+	switch {
+	case waiting > 0 && waiting >= otherwiseIdle:
+		return Likely
+	case unseen > 0:
+		return Possible
+	}
+	return Unlikely
+}
+
+func isReserveUnused(parts []Partition) bool {
+	return slices.IndexFunc(parts, func(p Partition) bool { return p.InUse < p.Size }) >= 1
+}
+
+func cure(spares int) string {
+	if spares == 2 {
+		return "Options.Spare does not cover this shape, so pass them an owner token from nestpool.WithOwner"
+	}
+	return "set Options.Spare to 2, or pass them an owner token from nestpool.WithOwner"
+}
+
+func hiddenNesting(spares int) string {
+	return "holders wait for other goroutines while the reserve is unused, so their nesting is hidden from the pool: " + cure(spares)
+}
+
+// PrimaryHint explains first requests that wait while the pool has room, or is "".
+func PrimaryHint(parts []Partition, d Doubt, spares int) string {
+	switch {
+	case !isReserveUnused(parts):
+		return ""
+	case d == Likely:
+		return " (" + hiddenNesting(spares) + ")"
+	}
+	hint := fmt.Sprintf("callers that do not nest get only the primary partition of %d, and it is full; ", parts[0].Size)
+	if d == Possible {
+		hint += "if its holders wait for other goroutines that need a connection, the nesting is hidden: " + cure(spares) + "; "
+	}
+	return " (" + hint + "a connection kept for good, such as one that runs LISTEN, takes one of those permits)"
 }

@@ -48,7 +48,9 @@ func (m *Monitor) StallAt(now, threshold time.Duration, isAlone bool) time.Durat
 
 // A Stall is a pool whose requests wait, with no connection changing hands.
 type Stall struct {
+	For        time.Duration
 	Waiting    int
+	Spares     int
 	Partitions []Partition
 	Holders    []Holder // sorted
 	SeesWork   bool     // holders call StartWork, so one that does not is idle
@@ -58,25 +60,33 @@ type Stall struct {
 	TooDeep      string // advice, if such a request waits
 }
 
-// Stalled words the warning, and guesses the stall's kind.
-func (m *Monitor) Stalled(now time.Duration, s Stall) Warning {
+// Stalled says that a stall is being warned of, and returns how long it has lasted.
+func (m *Monitor) Stalled(now time.Duration) time.Duration {
 	m.nextStall = now + gap
+	return now - m.stuckSince
+}
+
+// Warning guesses the stall's kind.
+func (s *Stall) Warning() Warning {
 	kind, advice := s.explain()
 	return Warning{"stalled: requests are waiting and no connection has moved", []any{
-		"kind", kind, "for", (now - m.stuckSince).Round(time.Millisecond), "waiting", s.Waiting,
+		"kind", kind, "for", s.For.Round(time.Millisecond), "waiting", s.Waiting,
 		"permits", Permits(s.Partitions), "holders", describe(s.Holders), "advice", advice,
 	}}
 }
 
 func (s *Stall) explain() (kind, advice string) {
 	idle := len(slices.DeleteFunc(slices.Clone(s.Holders), func(h Holder) bool { return h.Working }))
-	switch hint := PrimaryHint(s.Partitions); {
+	doubt := Suspect(s.Holders, s.SeesWork)
+	switch hint := PrimaryHint(s.Partitions, doubt, s.Spares); {
 	case s.AwaitsServer && s.DialError != "":
 		return "failing dials", "the last dial error was: " + s.DialError
 	case s.AwaitsServer:
 		return "failing dials", "the server has not answered a dial, a check or a close"
 	case s.TooDeep != "":
 		return "nested too deep", s.TooDeep
+	case doubt == Likely && isReserveUnused(s.Partitions):
+		return "hidden nesting", hiddenNesting(s.Spares) + "; or else they have leaked their connections"
 	case !s.SeesWork:
 		return "leak or slow holders", "see that each holder releases, and soon" + hint
 	case 2*idle >= len(s.Holders):

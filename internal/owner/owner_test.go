@@ -45,10 +45,10 @@ func levels(o *Owner) (held []int32) {
 	return held
 }
 
-var nobody, one, two = Thread{}, Thread{goroutine: 1}, Thread{goroutine: 2}
+var nobody, one, two = Thread{}, Thread{Goroutine: 1}, Thread{Goroutine: 2}
 
 func TestALineageNamesTheHolderFirstAndThenItsAncestors(t *testing.T) {
-	parent := token(nil, false, Thread{goroutine: 1, job: 9})
+	parent := token(nil, false, Thread{Goroutine: 1, Job: 9})
 	child, joint := token(parent, false, parent.maker), token(nil, true, one)
 	assert.Zero(t, lineage(nil, nobody).Holder())
 	assert.Equal(t, []ID{child.id, parent.id}, lineage(child, nobody).IDs())
@@ -58,7 +58,7 @@ func TestALineageNamesTheHolderFirstAndThenItsAncestors(t *testing.T) {
 	assert.False(t, lineage(child, two).IsAlone())
 	assert.Same(t, child, child.Holder())
 	assert.Same(t, joint, token(joint, false, one).Holder())
-	assert.Positive(t, Current().goroutine)
+	assert.Positive(t, Current().Goroutine)
 }
 
 func TestCopiesOfALineageTakeGuestsApart(t *testing.T) {

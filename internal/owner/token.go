@@ -14,16 +14,10 @@ type ID = int64
 
 // A Thread is a goroutine, and the job that it is doing, if any. A job is an owner
 // of its own, and the goroutine's child.
-type Thread struct{ goroutine, job ID }
+type Thread = goroutine.Thread
 
 // Current returns the calling thread.
-func Current() Thread {
-	id := goroutine.ID()
-	return Thread{id, goroutine.JobOf(id)}
-}
-
-// Goroutine returns 0 for the zero Thread.
-func (t Thread) Goroutine() int64 { return t.goroutine }
+func Current() Thread { return goroutine.Current() }
 
 // A Token is an owner's identity in a context. It holds nothing of any pool's.
 type Token struct {
@@ -108,11 +102,11 @@ func (l *Lineage) Add(t *Token, asker Thread, byGoroutine bool) {
 }
 
 func (l *Lineage) addThread(t Thread) Thread {
-	if t.job != 0 {
-		l.add(t.job)
+	if t.Job != 0 {
+		l.add(t.Job)
 	}
-	if t.goroutine != 0 {
-		l.add(t.goroutine)
+	if t.Goroutine != 0 {
+		l.add(t.Goroutine)
 	}
 	return t
 }

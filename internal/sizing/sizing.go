@@ -24,3 +24,10 @@ func Sum(sizes []int) int {
 	}
 	return total
 }
+
+// TakeSpares takes the wanted spares out of a primary partition, as far as that leaves
+// it a connection.
+func TakeSpares(primary, wanted int) (left, spares int) {
+	spares = max(0, min(wanted, primary-1))
+	return primary - spares, spares
+}

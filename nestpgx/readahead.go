@@ -1,0 +1,150 @@
+package nestpgx
+
+import (
+	"bytes"
+	"errors"
+	"reflect"
+	"slices"
+
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgconn"
+	"github.com/jackc/pgx/v5/pgtype"
+
+	"github.com/nestpool/nestpool/internal/adapter"
+)
+
+// storedRows are rows that were read ahead, so that a spare does not wait for the caller.
+// If they were too many, they go on with the live ones. They decode with a type map of
+// their own, since the connection's may have another user by then.
+type storedRows struct {
+	pgx.Rows // closed, unless there are more
+	types    *pgtype.Map
+	fields   []pgconn.FieldDescription
+	stored   [][][]byte
+	row      [][]byte
+	err      error
+	closed   bool
+}
+
+// readAhead returns live itself if its columns cannot be decoded apart from the connection.
+func readAhead(live pgx.Rows) pgx.Rows {
+	r := &storedRows{Rows: live, types: live.TypeMap().Copy(), fields: slices.Clone(live.FieldDescriptions())}
+	r.types.TryWrapScanPlanFuncs = slices.Clone(live.TypeMap().TryWrapScanPlanFuncs)
+	for _, field := range r.fields {
+		if t, known := r.types.TypeForOID(field.DataTypeOID); known && !detach(&t, r.types) {
+			return live
+		}
+	}
+	for room := adapter.ReadAhead; room > 0 && live.Next(); room-- {
+		row := slices.Clone(live.RawValues())
+		for i, value := range row {
+			row[i] = bytes.Clone(value)
+			room -= max(1, len(value))
+		}
+		r.stored = append(r.stored, row)
+	}
+	return r
+}
+
+// detach replaces *t in m with a type that shares no changing state, and reports whether it could.
+func detach(t **pgtype.Type, m *pgtype.Map) bool {
+	own, ok := **t, true
+	switch codec := own.Codec.(type) {
+	case *pgtype.EnumCodec:
+		own.Codec = new(pgtype.EnumCodec)
+	case *pgtype.ArrayCodec:
+		c := *codec
+		own.Codec, ok = &c, detach(&c.ElementType, m)
+	case *pgtype.RangeCodec:
+		c := *codec
+		own.Codec, ok = &c, detach(&c.ElementType, m)
+	case *pgtype.MultirangeCodec:
+		c := *codec
+		own.Codec, ok = &c, detach(&c.ElementType, m)
+	case *pgtype.CompositeCodec:
+		c := &pgtype.CompositeCodec{Fields: slices.Clone(codec.Fields)}
+		for i := range c.Fields {
+			ok = ok && detach(&c.Fields[i].Type, m)
+		}
+		own.Codec = c
+	case pgtype.RecordCodec, *pgtype.RecordCodec:
+		return false // it may hold any type
+	default:
+		kind := reflect.Indirect(reflect.ValueOf(codec)).Type()
+		return kind.Size() == 0 || kind.PkgPath() == reflect.TypeFor[pgtype.Type]().PkgPath()
+	}
+	m.RegisterType(&own)
+	*t = &own
+	return ok
+}
+
+func (r *storedRows) Next() bool {
+	switch {
+	case r.closed:
+	case len(r.stored) > 0:
+		r.row, r.stored[0], r.stored = r.stored[0], nil, r.stored[1:]
+		return true
+	case r.Rows.Next():
+		r.row = r.Rows.RawValues()
+		return true
+	}
+	r.Close()
+	return false
+}
+
+func (r *storedRows) Close() {
+	r.closed, r.stored = true, nil
+	r.Rows.Close()
+}
+
+func (r *storedRows) Err() error {
+	if r.err != nil || !r.closed {
+		return r.err // the server's comes after the rows that it sent
+	}
+	return r.Rows.Err()
+}
+
+func (r *storedRows) fail(err error) error {
+	if err != nil && r.err == nil {
+		r.err = err
+		r.Close()
+	}
+	return err
+}
+
+func (r *storedRows) Scan(dest ...any) error {
+	if len(dest) == 1 && len(r.row) == len(r.fields) {
+		if scanner, ok := dest[0].(pgx.RowScanner); ok {
+			return r.fail(scanner.ScanRow(r))
+		}
+	}
+	return r.fail(pgx.ScanRow(r.types, r.fields, r.row, dest...))
+}
+
+func (r *storedRows) Values() ([]any, error) {
+	if r.closed || len(r.row) != len(r.fields) {
+		return nil, r.fail(errors.Join(r.Err(), errResultsClosed))
+	}
+	values := make([]any, len(r.row))
+	for i, raw := range r.row {
+		field := &r.fields[i]
+		var err error
+		switch t, known := r.types.TypeForOID(field.DataTypeOID); {
+		case raw == nil:
+		case known:
+			values[i], err = t.Codec.DecodeValue(r.types, field.DataTypeOID, field.Format, raw)
+		case field.Format == pgx.TextFormatCode:
+			values[i] = string(raw)
+		default:
+			values[i] = bytes.Clone(raw)
+		}
+		if err != nil {
+			return nil, r.fail(err)
+		}
+	}
+	return values, nil
+}
+
+func (r *storedRows) RawValues() [][]byte                          { return r.row }
+func (r *storedRows) FieldDescriptions() []pgconn.FieldDescription { return r.fields }
+func (r *storedRows) TypeMap() *pgtype.Map                         { return r.types }

@@ -1,0 +1,177 @@
+package nestsql
+
+import (
+	"bytes"
+	"database/sql/driver"
+	"io"
+	"reflect"
+	"slices"
+	"time"
+
+	"github.com/nestpool/nestpool/internal/adapter"
+)
+
+// storedRows are rows that were read ahead, so that a spare does not wait for the caller.
+// If they were too many, or not plain values, the last set goes on with the driver's.
+type storedRows struct {
+	sets     []*resultSet // the first is the present one
+	rest     driver.Rows  // nil once all are stored
+	closeErr error
+}
+
+type resultSet struct {
+	columns []string
+	types   []columnType
+	rows    [][]driver.Value
+	end     error // what follows the rows; nil if the driver has more
+	hasNext bool
+	nextErr error // of NextResultSet
+}
+
+type columnType struct {
+	scanType                                  reflect.Type
+	name                                      string
+	length, precision, scale                  int64
+	hasLength, nullable, hasNullable, hasSize bool
+}
+
+// readAhead closes inner if it has stored all of it.
+func readAhead(inner driver.Rows) *storedRows {
+	r, room := &storedRows{rest: inner}, adapter.ReadAhead
+	further, _ := inner.(driver.RowsNextResultSet)
+	for {
+		set := describe(inner)
+		r.sets = append(r.sets, set)
+		if !set.fill(inner, &room) {
+			return r
+		}
+		// As in database/sql, only io.EOF itself is the end.
+		if set.hasNext = set.end == io.EOF && further != nil && further.HasNextResultSet(); set.hasNext { //nolint:errorlint
+			if set.nextErr = further.NextResultSet(); set.nextErr == nil {
+				continue
+			}
+		}
+		r.rest, r.closeErr = nil, inner.Close()
+		return r
+	}
+}
+
+func describe(rows driver.Rows) *resultSet {
+	set := &resultSet{columns: slices.Clone(rows.Columns()), nextErr: io.EOF}
+	set.types = make([]columnType, len(set.columns))
+	for i := range set.types {
+		t := &set.types[i]
+		t.scanType = reflect.TypeFor[any]()
+		if r, ok := rows.(driver.RowsColumnTypeScanType); ok {
+			t.scanType = r.ColumnTypeScanType(i)
+		}
+		if r, ok := rows.(driver.RowsColumnTypeDatabaseTypeName); ok {
+			t.name = r.ColumnTypeDatabaseTypeName(i)
+		}
+		if r, ok := rows.(driver.RowsColumnTypeLength); ok {
+			t.length, t.hasLength = r.ColumnTypeLength(i)
+		}
+		if r, ok := rows.(driver.RowsColumnTypeNullable); ok {
+			t.nullable, t.hasNullable = r.ColumnTypeNullable(i)
+		}
+		if r, ok := rows.(driver.RowsColumnTypePrecisionScale); ok {
+			t.precision, t.scale, t.hasSize = r.ColumnTypePrecisionScale(i)
+		}
+	}
+	return set
+}
+
+// fill reports whether it has reached the set's end.
+func (s *resultSet) fill(from driver.Rows, room *int) bool {
+	for *room > 0 {
+		row := make([]driver.Value, len(s.columns))
+		if s.end = from.Next(row); s.end != nil {
+			return true
+		}
+		s.rows = append(s.rows, row)
+		*room--
+		for i, value := range row {
+			switch v := value.(type) {
+			case []byte:
+				row[i] = bytes.Clone(v)
+				*room -= max(1, len(v))
+			case string:
+				*room -= max(1, len(v))
+			case nil, bool, int, int8, int16, int32, int64, uint, uint8, uint16, uint32, uint64, float32, float64, time.Time:
+				*room -= 8
+			default:
+				*room = 0 // such as a cursor, which may be good only until the next row
+			}
+		}
+	}
+	return false
+}
+
+// live returns the driver's rows if they are at the present set.
+func (r *storedRows) live() driver.Rows {
+	if len(r.sets) > 1 {
+		return nil
+	}
+	return r.rest
+}
+
+func (r *storedRows) Next(dest []driver.Value) error {
+	switch set := r.sets[0]; {
+	case len(set.rows) > 0:
+		copy(dest, set.rows[0])
+		set.rows[0], set.rows = nil, set.rows[1:]
+		return nil
+	case set.end != nil:
+		return set.end
+	}
+	return r.rest.Next(dest)
+}
+
+func (r *storedRows) HasNextResultSet() bool {
+	if further, ok := r.live().(driver.RowsNextResultSet); ok {
+		return further.HasNextResultSet()
+	}
+	return r.sets[0].hasNext
+}
+
+func (r *storedRows) NextResultSet() error {
+	if further, ok := r.live().(driver.RowsNextResultSet); ok {
+		err := further.NextResultSet()
+		if err == nil {
+			r.sets[0] = describe(r.rest)
+		}
+		return err
+	}
+	if len(r.sets) == 1 {
+		return r.sets[0].nextErr
+	}
+	r.sets = r.sets[1:]
+	return nil
+}
+
+func (r *storedRows) Close() error {
+	if r.rest != nil {
+		return r.rest.Close()
+	}
+	return r.closeErr
+}
+
+func (r *storedRows) Columns() []string { return r.sets[0].columns }
+
+func (r *storedRows) ColumnTypeScanType(i int) reflect.Type   { return r.sets[0].types[i].scanType }
+func (r *storedRows) ColumnTypeDatabaseTypeName(i int) string { return r.sets[0].types[i].name }
+
+func (r *storedRows) ColumnTypeLength(i int) (int64, bool) {
+	t := &r.sets[0].types[i]
+	return t.length, t.hasLength
+}
+
+func (r *storedRows) ColumnTypeNullable(i int) (nullable, ok bool) {
+	t := &r.sets[0].types[i]
+	return t.nullable, t.hasNullable
+}
+
+func (r *storedRows) ColumnTypePrecisionScale(i int) (precision, scale int64, ok bool) {
+	t := &r.sets[0].types[i]
+	return t.precision, t.scale, t.hasSize
+}
