@@ -12,8 +12,9 @@
 // owner, the most that each ancestor holds counts toward the N+1.
 //
 // The guarantee assumes that holders finish and that the server lets the pool
-// reach its cap. It does not cover cycles that leave the pool, through a mutex,
-// a database lock or a second pool. Those end in [ErrTimeout].
+// reach its cap. It does not cover nesting that the pool cannot see, nor cycles
+// through a mutex, a database lock or a second pool. Options.Spare finishes many
+// of those, and the rest end in [ErrTimeout].
 //
 // Requests can also share a connection inside a [Unit], keep to a tenant's
 // connections with [WithClass], and ask for a session state with [WithTag].

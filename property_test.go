@@ -18,6 +18,7 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/nestpool/nestpool"
+	"github.com/nestpool/nestpool/internal/adapter"
 )
 
 // Pass -rapid.seed and -rapid.checks to explore further.
@@ -542,20 +543,27 @@ func (s *storm) meddle() {
 }
 
 func TestStorm(t *testing.T) {
-	for i, tracking := range []nestpool.Tracking{nestpool.ByContext, nestpool.ByGoroutine, nestpool.ByContext} {
+	for i, tracking := range []nestpool.Tracking{nestpool.ByContext, nestpool.ByGoroutine, nestpool.ByContext, nestpool.ByGoroutine} {
 		synctest.Test(t, func(t *testing.T) {
 			const hookLimit = 200 * time.Millisecond
 			var j journal
 			s := &storm{t: t, random: rand.New(rand.NewPCG(*stormSeed, uint64(i)))}
-			s.pool = newPool(t, s.driver(), nestpool.Options{
+			o := nestpool.Options{
 				RouteByLevel: i == 2, Primary: 4, Tracking: tracking, Strict: true, MinIdle: 1, MaxUses: 50, OnTransition: j.record,
 				ClassDefaults:  nestpool.ClassOptions{Max: 2},
 				Purge:          map[nestpool.Tracking]nestpool.PurgePolicy{nestpool.ByGoroutine: nestpool.PurgeCheckAll}[tracking],
 				AcquireTimeout: time.Minute, AgeTimeout: 3 * time.Second, UnusedTimeout: 300 * time.Millisecond,
 				StaleTimeout: 10 * time.Millisecond, ThinkTimeout: 500 * time.Millisecond, KeepAlive: 50 * time.Millisecond,
 				DialTimeout: hookLimit, PingTimeout: hookLimit, CloseTimeout: hookLimit,
-			})
-			running := func() bool { return s.ops.Load() < *stormOps/3 && !t.Failed() }
+			}
+			if i == 3 {
+				o.Spare = 2
+				adapter.Attach(&o, &adapter.Extras[*fakeConn, nestpool.Conn[*fakeConn]]{
+					Settings: adapter.Settings{HasStatements: true, IsStatement: func() bool { return s.roll(2) == 0 }},
+				})
+			}
+			s.pool = newPool(t, s.driver(), o)
+			running := func() bool { return s.ops.Load() < *stormOps/4 && !t.Failed() }
 			var wg sync.WaitGroup
 			for range 24 {
 				wg.Go(func() {
@@ -575,8 +583,9 @@ func TestStorm(t *testing.T) {
 			}
 			require.NoError(t, s.pool.Close(t.Context()))
 			assert.Zero(t, s.server.counts().live, "a connection was lost")
-			assert.LessOrEqual(t, s.server.counts().peak, stormMaxPrimary+4)
-			assert.Greater(t, stats.Acquires, *stormOps/6)
+			assert.LessOrEqual(t, s.server.counts().peak, stormMaxPrimary+4+o.Spare)
+			assert.Equal(t, o.Spare > 0, stats.Rescues > 0)
+			assert.Greater(t, stats.Acquires, *stormOps/8)
 			assert.Subset(t, allowedTransitions(), j.seen)
 			t.Logf("%d operations, %d loans, closes %v", s.ops.Load(), stats.Acquires, stats.Closes)
 		})

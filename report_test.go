@@ -90,7 +90,7 @@ func TestATimeoutNamesTheGuiltyLineInAFewLines(t *testing.T) {
 		require.ErrorAs(t, err, &e)
 		assert.Equal(t, []any{"shop", 0, 30 * time.Second, asked, 1}, []any{e.Pool, e.Level, e.Waited, e.Site, e.Waiting})
 		require.Len(t, e.Holders, 2)
-		assert.Equal(t, nestpool.Holder{Conn: 500, Held: 30 * time.Second, Site: guilty}, e.Holders[1])
+		assert.Equal(t, nestpool.Holder{Conn: 500, Held: 30 * time.Second, Site: guilty, Blocked: "[select] at " + asked}, e.Holders[1])
 		assert.ErrorContains(t, err, "primary 500/500, reserved[0] 0/1, reserved[1] 0/1; 1 waiting")
 		assert.ErrorContains(t, err, guilty)
 		assert.Equal(t, 4, strings.Count(err.Error(), "\n"))

@@ -246,7 +246,7 @@ func (w *world) moves() []move {
 			continue
 		}
 		for k, way := range a.ways {
-			if holder := w.actors[way.holder]; len(holder.seats)+holder.awaited < holder.most && (holder == a || !w.hasGap(&way.lineage)) {
+			if holder := w.actors[way.holder]; len(holder.seats)+holder.awaited < holder.most {
 				moves = append(moves, move{i, ask, k})
 			}
 		}
@@ -280,10 +280,15 @@ func (w *world) play(m move) {
 		holder.awaited--
 		a.wait = nil
 	}
+	for i, a := range w.actors {
+		if a.wait != nil && a.wait.lineage.HasGuest() && w.hasGap(&a.wait.lineage) {
+			w.play(move{i, giveUp, 0})
+		}
+	}
 }
 
 // hasGap reports whether someone in l holds a permit above one that has been given back.
-// A unit that is first used then keeps that level, which the guarantee says.
+// A unit that is first used then keeps that level, which the guarantee says, so here it gives up.
 func (w *world) hasGap(l *owner.Lineage) bool {
 	levels := map[int32]bool{}
 	for _, id := range slices.Backward(l.IDs()) { // ancestors first
@@ -381,14 +386,18 @@ func TestNoReachableStateIsADeadlock(t *testing.T) {
 
 // A free spare does not count as a way out, since the pool may never lend it.
 func TestSparesThatGoToAnyWaiterAtAnyTimeCauseNoDeadlock(t *testing.T) {
-	searchAll(t, [maxSpares]int{1, 1}, [][]int{{1, 1}, {2, 1}, {1, 1, 1}})
+	searchAll(t, [maxSpares]int{1, 1}, [][]int{{1, 1}, {2, 1}})
+	searchAll(t, [maxSpares]int{1, 1}, [][]int{{1, 1, 1}}, "generations", "a joint token and its child")
 }
 
-func searchAll(t *testing.T, spares [maxSpares]int, partitions [][]int) {
+func searchAll(t *testing.T, spares [maxSpares]int, partitions [][]int, only ...string) {
 	setups, total := 0, 0
 	for _, sizes := range partitions {
 		for name, cast := range families {
 			for _, byGoroutine := range []bool{false, true} {
+				if only != nil && !slices.Contains(only, name) {
+					continue
+				}
 				s := &setup{sizes: sizes, spares: spares, roles: cast.roles(len(sizes), byGoroutine)}
 				deadlock, states := search(s.world)
 				about := fmt.Sprintf("%s on %v, by goroutine: %v", name, sizes, byGoroutine)

@@ -39,6 +39,7 @@ func ExampleNewWithConfig() {
 		log.Fatal(err)
 	}
 	config.Options.Reserved = []int{2, 1}
+	config.Options.Spare = 2
 
 	pool, err := nestpgx.NewWithConfig(context.Background(), config)
 	if err != nil {

@@ -8,7 +8,7 @@ import (
 )
 
 func ExampleOpen() {
-	db, err := nestsql.Open("pgx", "postgres://127.0.0.1/shop", nestpool.Options{Primary: 8})
+	db, err := nestsql.Open("pgx", "postgres://127.0.0.1/shop", nestpool.Options{Primary: 8, Spare: 2})
 	if err != nil {
 		log.Fatal(err)
 	}

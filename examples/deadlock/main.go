@@ -1,6 +1,6 @@
-// Command deadlock runs one shop workload on a stock pool, where it hangs, and
+// Command deadlock runs a shop's workloads on a stock pool, where they hang, and
 // then on nestpool with the same cap. Each request holds a connection and needs
-// a second.
+// a second: first on its own goroutine, and then in an errgroup.
 //
 //	go run ./examples/deadlock                 # embedded SQLite
 //	go run ./examples/deadlock -postgres DSN   # pgxpool, in a schema that it then drops
@@ -14,6 +14,8 @@ import (
 	"os"
 	"text/tabwriter"
 	"time"
+
+	"golang.org/x/sync/errgroup"
 )
 
 const (
@@ -34,11 +36,35 @@ func main() {
 	}
 }
 
+// A scene is a way to make the call that needs the second connection.
+type scene struct {
+	title string
+	inner func(call func() error) error
+}
+
+var scenes = []scene{
+	{"each needing 2 connections", func(call func() error) error { return call() }},
+	{"each holding one while an errgroup needs another", func(call func() error) error {
+		var group errgroup.Group
+		group.Go(call)
+		return group.Wait()
+	}},
+}
+
 func run(out io.Writer, dsn string) error {
-	stockName, ourName, try := "database/sql", "nestsql", trySQLite
+	for _, s := range scenes {
+		if err := s.play(out, dsn); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (s scene) play(out io.Writer, dsn string) error {
+	stockName, ourName, try := "database/sql", "nestsql", s.trySQLite
 	if dsn != "" {
 		stockName, ourName = "pgxpool", "nestpgx"
-		try = func(nested bool) (outcome, error) { return tryPostgres(dsn, nested) }
+		try = func(nested bool) (outcome, error) { return s.tryPostgres(dsn, nested) }
 	}
 	stock, err := try(false)
 	if err != nil {
@@ -51,7 +77,7 @@ func run(out io.Writer, dsn string) error {
 
 	table := tabwriter.NewWriter(out, 0, 0, 3, ' ', 0)
 	row := func(name string, a, b any) { _, _ = fmt.Fprintf(table, "%s\t%v\t%v\n", name, a, b) }
-	_, _ = fmt.Fprintf(table, "%d requests at once, each needing 2 connections, with a cap of %d\n\n", requests, poolCap)
+	_, _ = fmt.Fprintf(table, "%d requests at once, %s, with a cap of %d\n\n", requests, s.title, poolCap)
 	row("", stockName, ourName)
 	row("finished", stock.finished, ours.finished)
 	row("stuck", stock.stuck, ours.stuck)
@@ -61,6 +87,7 @@ func run(out io.Writer, dsn string) error {
 		row("audit rows", stock.audits, ours.audits)
 	}
 	row("time", stock.time(), ours.time())
+	_, _ = fmt.Fprintln(table)
 	if err := table.Flush(); err != nil {
 		return err
 	}

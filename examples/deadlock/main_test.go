@@ -14,7 +14,11 @@ func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
 func TestStockPoolHangsWhereNestpoolFinishes(t *testing.T) {
 	var out strings.Builder
 	require.NoError(t, run(&out, ""))
-	assert.Regexp(t, `stuck\s+[1-9]\d+\s+0\n`, out.String())
-	assert.Regexp(t, `finished\s+\d+\s+1000\n`, out.String())
-	assert.Regexp(t, `peak connections\s+10\s+([2-9]|10)\n`, out.String())
+	before, after, found := strings.Cut(out.String(), "errgroup")
+	require.True(t, found)
+	for _, scene := range []string{before, after} {
+		assert.Regexp(t, `stuck\s+[1-9]\d+\s+0\n`, scene)
+		assert.Regexp(t, `finished\s+\d+\s+1000\n`, scene)
+		assert.Regexp(t, `peak connections\s+10\s+([2-9]|10)\n`, scene)
+	}
 }

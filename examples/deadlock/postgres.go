@@ -36,6 +36,7 @@ func openPostgres(ctx context.Context, dsn string, open *gauge, nested bool) (po
 		return nil, err
 	}
 	config.MaxConns, config.AfterConnect, config.BeforeClose = poolCap, opened, closed
+	config.Options.Spare = 2
 	return nestpgx.NewWithConfig(ctx, config)
 }
 
@@ -43,13 +44,16 @@ var errDeclined = errors.New("card declined")
 
 // placeOrder writes its audit row outside the transaction, so that the row
 // survives when every tenth order is rolled back.
-func placeOrder(ctx context.Context, db pool, schema string, id int, think func()) error {
+func (s scene) placeOrder(ctx context.Context, db pool, schema string, id int, think func()) error {
 	err := pgx.BeginFunc(ctx, db, func(tx pgx.Tx) error {
 		if _, err := tx.Exec(ctx, "insert into "+schema+".orders values ($1)", id); err != nil {
 			return err
 		}
 		think()
-		if _, err := db.Exec(ctx, "insert into "+schema+".audit values ($1)", id); err != nil {
+		if err := s.inner(func() error {
+			_, err := db.Exec(ctx, "insert into "+schema+".audit values ($1)", id)
+			return err
+		}); err != nil {
 			return err
 		}
 		if id%10 == 0 {
@@ -63,7 +67,7 @@ func placeOrder(ctx context.Context, db pool, schema string, id int, think func(
 	return err
 }
 
-func tryPostgres(dsn string, nested bool) (_ outcome, err error) {
+func (s scene) tryPostgres(dsn string, nested bool) (_ outcome, err error) {
 	ctx := context.Background()
 	config, err := nestpgx.ParseConfig(dsn) // takes out any pool_* parameters
 	if err != nil {
@@ -89,7 +93,7 @@ func tryPostgres(dsn string, nested bool) (_ outcome, err error) {
 	if err != nil {
 		return outcome{}, err
 	}
-	result, err := load(func(ctx context.Context, id int, think func()) error { return placeOrder(ctx, db, schema, id, think) })
+	result, err := load(func(ctx context.Context, id int, think func()) error { return s.placeOrder(ctx, db, schema, id, think) })
 	db.Close()
 	result.peak = int(open.peak.Load())
 	counts := admin.QueryRow(ctx, "select (select count(*) from "+schema+".orders), (select count(*) from "+schema+".audit)")

@@ -21,15 +21,16 @@ func openSQLite(c driver.Connector, nested bool) (*sql.DB, error) {
 		db.SetMaxOpenConns(poolCap)
 		return db, nil
 	}
-	db, err := nestsql.OpenDB(c, nestpool.Options{Primary: poolCap - 1, Reserved: []int{1}})
+	db, err := nestsql.OpenDB(c, nestpool.Options{Spare: 2})
 	if err != nil {
 		return nil, err
 	}
+	db.SetMaxOpenConns(poolCap)
 	return db.DB, nil
 }
 
 // priceCart looks up each price while the cart's rows are still open.
-func priceCart(ctx context.Context, db *sql.DB, think func()) (err error) {
+func (s scene) priceCart(ctx context.Context, db *sql.DB, think func()) (err error) {
 	cart, err := db.QueryContext(ctx, "select product from cart")
 	if err != nil {
 		return err
@@ -42,14 +43,16 @@ func priceCart(ctx context.Context, db *sql.DB, think func()) (err error) {
 		if err := cart.Scan(&product); err != nil {
 			return err
 		}
-		if err := db.QueryRowContext(ctx, "select cents from prices where product = ?", product).Scan(&cents); err != nil {
+		if err := s.inner(func() error {
+			return db.QueryRowContext(ctx, "select cents from prices where product = ?", product).Scan(&cents)
+		}); err != nil {
 			return err
 		}
 	}
 	return cart.Err()
 }
 
-func trySQLite(nested bool) (_ outcome, err error) {
+func (s scene) trySQLite(nested bool) (_ outcome, err error) {
 	dir, err := os.MkdirTemp("", "nestpool-shop-")
 	if err != nil {
 		return outcome{}, err
@@ -69,7 +72,7 @@ func trySQLite(nested bool) (_ outcome, err error) {
 		return outcome{}, err
 	}
 
-	result, err := load(func(ctx context.Context, _ int, think func()) error { return priceCart(ctx, db, think) })
+	result, err := load(func(ctx context.Context, _ int, think func()) error { return s.priceCart(ctx, db, think) })
 	result.peak = int(connector.open.peak.Load())
 	return result, err
 }

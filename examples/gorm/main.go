@@ -39,7 +39,7 @@ func main() {
 }
 
 func run(dsn string) (err error) {
-	db, err := nestsql.Open("pgx", dsn, nestpool.Options{})
+	db, err := nestsql.Open("pgx", dsn, nestpool.Options{Spare: 2})
 	if err != nil {
 		return err
 	}

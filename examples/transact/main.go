@@ -46,7 +46,7 @@ func run(ctx context.Context) (err error) {
 		return err
 	}
 	defer func() { err = errors.Join(err, os.RemoveAll(dir)) }()
-	db, err := nestsql.Open("sqlite", filepath.Join(dir, "shop.db"), nestpool.Options{})
+	db, err := nestsql.Open("sqlite", filepath.Join(dir, "shop.db"), nestpool.Options{Spare: 2})
 	if err != nil {
 		return err
 	}

@@ -1,0 +1,66 @@
+package stacks
+
+import (
+	"fmt"
+	"runtime"
+	"testing"
+	"testing/synctest"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/nestpool/nestpool/internal/clock"
+	"github.com/nestpool/nestpool/internal/goroutine"
+)
+
+func deep(frames int, f func()) {
+	if frames == 0 {
+		f()
+		return
+	}
+	deep(frames-1, f)
+}
+
+func TestAGoroutineKnowsItsParentAtAnyDepth(t *testing.T) {
+	parent := make(chan int64)
+	go deep(500, func() { parent <- Parent() })
+	assert.Equal(t, goroutine.ID(), <-parent)
+}
+
+func TestADumpSaysWhatAGoroutineWaitsOnAndWhere(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		ids, stop := make(chan int64, 1), make(chan struct{})
+		defer close(stop)
+		_, file, line, _ := runtime.Caller(0)
+		go func() { ids <- goroutine.ID(); <-stop }()
+		synctest.Wait()
+		all := Dump()
+		child := all[<-ids]
+		assert.Equal(t, Goroutine{goroutine.ID(), "chan receive", fmt.Sprintf("%s:%d", file, line+1)}, child)
+		assert.True(t, child.WaitsInGo())
+		assert.False(t, all[goroutine.ID()].WaitsInGo())
+	})
+}
+
+func TestThereIsNoDumpOfTooManyGoroutines(t *testing.T) {
+	stop := make(chan struct{})
+	defer close(stop)
+	for range maxGoroutines {
+		go func() { <-stop }()
+	}
+	assert.Nil(t, Dump())
+}
+
+func TestPoolsThatAskTogetherShareOneDump(t *testing.T) {
+	asked := clock.Read()
+	first, wait := Share(asked)
+	for ; wait > 0; first, wait = Share(asked) { // after an earlier run of this test
+		runtime.Gosched()
+	}
+	require.NotEmpty(t, first)
+	began := latest.began
+	again, wait := Share(asked)
+	assert.Equal(t, first, again)
+	assert.Zero(t, wait)
+	assert.Equal(t, began, latest.began)
+}

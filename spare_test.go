@@ -1,0 +1,192 @@
+package nestpool_test
+
+import (
+	"bytes"
+	"context"
+	"fmt"
+	"log/slog"
+	"runtime"
+	"sync"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/nestpool/nestpool"
+	"github.com/nestpool/nestpool/internal/adapter"
+)
+
+// A statementPool is a pool as an adapter makes it.
+type statementPool struct {
+	*fakePool
+	adapted adapter.Pool[*fakeConn, nestpool.Conn[*fakeConn]]
+}
+
+func newStatementPool(t *testing.T, o nestpool.Options) statementPool {
+	t.Helper()
+	extras := &adapter.Extras[*fakeConn, nestpool.Conn[*fakeConn]]{Settings: adapter.Settings{HasStatements: true}}
+	o.Tracking = nestpool.ByGoroutine
+	adapter.Attach(&o, extras)
+	return statementPool{plainPool(t, o), extras.Pool}
+}
+
+func (p statementPool) statement(ctx context.Context) error {
+	c, err := p.adapted.Borrow(ctx, adapter.Statement)
+	defer c.Release()
+	return err
+}
+
+// fanOut holds a connection while it waits for the given generation of descendants.
+func fanOut(ctx context.Context, p *fakePool, generations int) error {
+	var descend func(int) error
+	descend = func(n int) error {
+		if n == 0 {
+			return nest(ctx, p, 1)
+		}
+		return together(2, func() error { return descend(n - 1) })
+	}
+	return holding(ctx, p, func() error { return descend(generations) })
+}
+
+func TestSparesFinishHoldersThatWaitForTheirDescendants(t *testing.T) {
+	for generations := 1; generations <= 3; generations++ {
+		for spares, want := range []error{nestpool.ErrTimeout, nil, nil} {
+			t.Run(fmt.Sprint(generations, " generations, spares: ", spares), func(t *testing.T) {
+				synctest.Test(t, func(t *testing.T) {
+					var s fakeServer
+					p := newPool(t, s.driver(), nestpool.Options{Primary: 2, Reserved: []int{1}, Spare: spares})
+					assert.ErrorIs(t, together(8, func() error { return fanOut(t.Context(), p, generations) }), want)
+					assert.Equal(t, 3+spares, p.Stats().Cap)
+					assert.LessOrEqual(t, s.counts().peak, 2+spares, "the reserve is not lent")
+					assert.Equal(t, spares > 0, p.Stats().Rescues > 0)
+				})
+			})
+		}
+	}
+}
+
+func TestASpareIsLentOnlyAfterAStall(t *testing.T) {
+	for name, tc := range map[string]struct {
+		isWorking bool
+		wait      time.Duration
+	}{"an idle holder": {false, 20 * time.Millisecond}, "a holder at work": {true, time.Second}} {
+		t.Run(name, func(t *testing.T) {
+			synctest.Test(t, func(t *testing.T) {
+				p := newStatementPool(t, nestpool.Options{Primary: 1, Spare: 1})
+				stranger := nestpool.WithoutOwner(t.Context())
+				held := mustAcquire(stranger, t, p.fakePool)
+				defer held.Release()
+				if tc.isWorking {
+					require.NoError(t, held.StartWork())
+				}
+				for _, want := range []time.Duration{tc.wait, 0} {
+					start := time.Now()
+					require.NoError(t, p.statement(stranger))
+					assert.Equal(t, want, time.Since(start))
+				}
+				assert.ErrorIs(t, nest(stranger, p.fakePool, 1), nestpool.ErrTimeout, "it is for statements alone")
+				inUnit, unit := p.BeginUnit(t.Context(), 0)
+				defer unit.End()
+				assert.ErrorIs(t, p.statement(inUnit), nestpool.ErrTimeout)
+			})
+		})
+	}
+}
+
+func TestABusyPoolThatMovesLendsNoSpare(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		p := newStatementPool(t, nestpool.Options{Primary: 2, Spare: 2})
+		require.NoError(t, together(100, func() error {
+			c, err := p.adapted.Borrow(t.Context(), adapter.Statement)
+			time.Sleep(15 * time.Millisecond)
+			c.Release()
+			return err
+		}))
+		assert.Zero(t, p.Stats().Rescues)
+	})
+}
+
+func TestTheRequestsOfAnAcceptLoopThatHoldsGetNoSpareByEvidence(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		p := newStatementPool(t, nestpool.Options{Primary: 2, Spare: 2})
+		defer mustAcquire(t.Context(), t, p.fakePool).Release()
+		var requests sync.WaitGroup
+		for range 20 {
+			requests.Go(func() { assert.NoError(t, fanOut(t.Context(), p.fakePool, 1)) })
+		}
+		requests.Wait()
+	})
+}
+
+func TestSparesFinishTwoPoolsThatAreTakenInOppositeOrders(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		o := nestpool.Options{Primary: 1, Tracking: nestpool.ByGoroutine, SkipStackDumps: true}
+		plain := plainPool(t, o)
+		o.Spare = 1
+		pools := []*fakePool{plain, plainPool(t, o)}
+		var requests sync.WaitGroup
+		for i := range 10 {
+			requests.Go(func() {
+				assert.NoError(t, holding(t.Context(), pools[i%2], func() error { return nest(t.Context(), pools[1-i%2], 1) }))
+			})
+		}
+		requests.Wait()
+	})
+}
+
+func TestSpareIsCheckedAndSurvivesAResize(t *testing.T) {
+	for _, bad := range []int{-1, 3} {
+		_, err := nestpool.New(new(fakeServer).driver(), nestpool.Options{Spare: bad})
+		assert.ErrorContains(t, err, "Options.Spare")
+	}
+	p := plainPool(t, nestpool.Options{Spare: 2})
+	require.NoError(t, p.Resize(5, []int{1}))
+	assert.Equal(t, 8, p.Stats().Cap)
+	assert.Len(t, p.Stats().Partitions, 2)
+
+	var log bytes.Buffer
+	routed := plainPool(t, nestpool.Options{Primary: 1, Spare: 2, RouteByLevel: true, Logger: slog.New(slog.NewTextHandler(&log, nil))})
+	assert.Equal(t, 3, routed.Stats().Cap)
+	require.NoError(t, routed.Close(t.Context()))
+	assert.Contains(t, log.String(), "Options.Spare is ignored")
+}
+
+func TestAStallSaysWhereHoldersAreBlockedAndThatTheirNestingIsHidden(t *testing.T) {
+	for _, skip := range []bool{false, true} {
+		synctest.Test(t, func(t *testing.T) {
+			var log bytes.Buffer
+			p := plainPool(t, nestpool.Options{Primary: 1, SkipStackDumps: skip, Logger: slog.New(slog.NewTextHandler(&log, nil))})
+			defer mustAcquire(t.Context(), t, p).Release()
+			var child sync.WaitGroup
+			var err error
+			child.Go(func() { err = nest(t.Context(), p, 1) })
+			_, file, line, _ := runtime.Caller(0)
+			child.Wait()
+
+			where := fmt.Sprintf("[sync.WaitGroup.Wait] at %s:%d", file, line+1)
+			for _, report := range []string{log.String(), err.Error(), p.Snapshot().Holders[0].Blocked} {
+				assert.Equal(t, !skip, bytes.Contains([]byte(report), []byte(where)), report)
+			}
+			for _, report := range []string{log.String(), err.Error()} {
+				assert.Regexp(t, `nesting is hidden.*Options\.Spare.*token`, report)
+				assert.Equal(t, skip, bytes.Contains([]byte(report), []byte("LISTEN")), report)
+			}
+		})
+	}
+}
+
+func TestAHolderThatSleepsOrHasEndedIsNotTakenForHiddenNesting(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		p := plainPool(t, nestpool.Options{Primary: 2})
+		leaked, _ := startAcquire(t.Context(), p).result()
+		defer leaked.Release()
+		defer mustAcquire(t.Context(), t, p).Release()
+		waiter := startAcquire(t.Context(), p)
+		time.Sleep(time.Minute)
+		_, err := waiter.result()
+		assert.NotContains(t, err.Error(), "hidden")
+		assert.Regexp(t, `(?s)\[ended\].*\[sleep\] at .*spare_test.go`, err.Error())
+	})
+}
