@@ -79,6 +79,8 @@ func (a adapted[T]) Resize(primary int, reserved []int, spares int) error {
 	return a.resize(primary, reserved, spares)
 }
 
+func (a adapted[T]) ReadAhead(c Conn[T]) func() { return a.readAhead(c.loan) }
+
 func (adapted[T]) IsOnSpare(c Conn[T]) bool {
 	return c.loan.share == nil && c.loan.isLive() && c.loan.conn.isOnSpare
 }

@@ -149,7 +149,7 @@ func (p *core) timeoutErrorLocked(r *request, causes []error) *Error {
 	if !r.ticket.IsWaiting() {
 		e.summary += " (it had a permit, and waited for a dial or a check)"
 	} else if level == 0 {
-		e.summary += diagnose.PrimaryHint(p.gate.describe(), holders.doubt, p.options.Spare)
+		e.summary += diagnose.PrimaryHint(p.gate.describe(), holders.doubt, p.sparesLocked())
 	}
 	return e
 }

@@ -145,6 +145,7 @@ type claim struct {
 	seemsDeep bool // see seemsDeeperLocked
 	hasWaited bool // for more than a ping
 	isOnSpare bool // as a single statement
+	isReader  bool // see readAhead
 	level     int32
 	tooDeepAt int32 // the level at which it was found too deep, or 0
 	number    int64 // rises with each wait; 0 until the first
@@ -164,9 +165,9 @@ type request struct {
 	order     *order     // set while it waits for a connection
 	candidate *candidate // set while it waits for a spare too
 
-	isQueued, isNudged, finished bool
-	loan                         loan
-	err                          error
+	isQueued, isNudged, isStatement, finished bool
+	loan                                      loan
+	err                                       error
 	waker
 }
 
@@ -234,6 +235,10 @@ func (p *core) ask(c *claim) (loan, error) {
 	p.lock()
 	level, q := g.owners.Level(&c.lineage), g.quotaOf(s.class)
 	c.level, c.since = int32(level), p.clock.Now()
+	if c.isReader = p.options.Spare > 0 && p.rescuer.isReader(&c.lineage); c.isReader {
+		g.tidy(q)
+		q = nil
+	}
 	if c.lineage.Holder() == 0 {
 		p.ledger.Ownerless++
 	} else if level > 0 && p.options.TrackCallers {
@@ -279,7 +284,7 @@ func (p *core) refusalLocked(c *claim, q *quota, free bool) error {
 		return p.tooDeepErrorLocked(c, level)
 	case c.mode.IsTry() && !free:
 		return ErrNoneFree
-	case level == 0 && !free && p.options.MaxWaiting > 0 && g.firstWaiting(q) >= p.options.MaxWaiting:
+	case level == 0 && !free && !c.isReader && p.options.MaxWaiting > 0 && g.firstWaiting(q) >= p.options.MaxWaiting:
 		p.ledger.QueueFull++
 		return ErrQueueFull
 	}

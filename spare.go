@@ -9,6 +9,7 @@ import (
 
 	"github.com/nestpool/nestpool/internal/adapter"
 	"github.com/nestpool/nestpool/internal/clock"
+	"github.com/nestpool/nestpool/internal/diagnose"
 	"github.com/nestpool/nestpool/internal/owner"
 	"github.com/nestpool/nestpool/internal/rescue"
 	"github.com/nestpool/nestpool/internal/stacks"
@@ -31,7 +32,8 @@ type candidate = rescue.Waiter[*request]
 type rescuer struct {
 	window       rescue.Window
 	desk         rescue.Desk[*request]
-	holders      []rescue.Holder // only to reuse its memory
+	holders      []rescue.Holder  // only to reuse its memory
+	readers      map[owner.ID]int // see readAhead
 	nextSurvey   time.Duration
 	dumpWantedAt clock.Reading
 	isDumping    bool
@@ -51,13 +53,45 @@ func (p *core) spareSizes(spares int) [maxSpares]int {
 
 // lendSpare admits any waiting request.
 func (g *gate) lendSpare(r *request, spare int) seat {
-	level, lineage := r.ticket.Level(), &r.lineage
-	if spare == statementSpare && lineage.Holder() < 0 {
-		// On a token that others share, it could stay behind in place of one of their permits.
-		lineage = new(owner.Lineage)
-	}
+	level := r.ticket.Level()
 	g.line.Leave(&r.ticket)
-	return g.grant(lineage, r.seat.quota, level, spare)
+	return g.grant(&r.lineage, r.seat.quota, level, spare)
+}
+
+// spareCount is the number that the pool has now, which a hard total may have lowered.
+func (g *gate) spareCount() int {
+	return g.partitions[statementSpare].size + g.partitions[evidenceSpare].size
+}
+
+func (p *core) sparesLocked() diagnose.Spares {
+	return diagnose.Spares{Wanted: p.options.Spare, Had: p.gate.spareCount()}
+}
+
+// readAhead notes that a loan is about to end before its caller has finished with its rows.
+// Until then the owner's requests would have been nested. They cannot use the reserve, but
+// no limit on first requests holds them back, and a spare may go to them.
+func (p *core) readAhead(l loan) (finished func()) {
+	readers := &p.rescuer.readers
+	var id owner.ID
+	l.locked(func() {
+		if id = l.conn.seat.owner.ID(); *readers == nil {
+			*readers = map[owner.ID]int{}
+		}
+		(*readers)[id]++
+	})
+	return sync.OnceFunc(func() {
+		p.mu.Lock()
+		defer p.mu.Unlock()
+		if (*readers)[id] > 1 {
+			(*readers)[id]--
+		} else {
+			delete(*readers, id)
+		}
+	})
+}
+
+func (s *rescuer) isReader(l *owner.Lineage) bool {
+	return len(s.readers) > 0 && slices.ContainsFunc(l.IDs(), func(id owner.ID) bool { return s.readers[id] > 0 })
 }
 
 // lendSparesLocked is called when no waiter can have a permit. It reports whether it lent any.
@@ -91,7 +125,7 @@ func (p *core) lendSparesLocked() bool {
 	r := w.Request
 	p.ledger.Rescues++
 	p.unqueueLocked(r)
-	r.seat, r.isOnSpare = g.lendSpare(r, spare), w.IsStatement
+	r.seat, r.isOnSpare = g.lendSpare(r, spare), r.isStatement
 	p.supplyLocked(r)
 	return true
 }
@@ -118,12 +152,15 @@ func (p *core) byEvidenceLocked() *candidate {
 		return nil
 	}
 	holders := p.surveyLocked()
-	w := s.desk.ByEvidence(holders, s.cannotDump, isFit)
-	if w != nil {
+	w, at := s.desk.ByEvidence(p.clock.Now(), holders, s.cannotDump, isFit)
+	if w != nil && p.clock.IsDue(at) {
 		return w
+	} else if w != nil {
+		return nil
 	}
 	if len(holders) > 64 {
 		s.nextSurvey = p.clock.Now() + time.Duration(len(holders))*time.Microsecond
+		p.clock.WakeBy(s.nextSurvey)
 	}
 	if at, ok := s.desk.DumpAt(holders, s.window.QuietSince(), isFit); ok && !s.cannotDump && !s.isDumping && p.clock.IsDue(at) {
 		p.dumpForEvidenceLocked()
@@ -177,7 +214,8 @@ func (p *core) dumpForEvidenceLocked() {
 		})
 		holders := p.surveyLocked()
 		s.desk.Learn(holders, func(id int64) int64 { return all[id].Parent })
-		s.desk.Dumped(p.clock.Now(), s.desk.ByEvidence(holders, true, isFit) != nil)
+		w, _ := s.desk.ByEvidence(p.clock.Now(), holders, true, isFit)
+		s.desk.Dumped(p.clock.Now(), w != nil)
 	})
 }
 
@@ -192,7 +230,7 @@ func (p *core) nudgeLocked(r *request) {
 // enrol answers a nudge, and reports whether the request has been finished meanwhile.
 func (p *core) enrol(r *request, c *claim) (finished bool) {
 	w := &candidate{Request: r, Goroutine: c.goroutine, Parent: c.parent}
-	w.IsStatement = !c.lineage.HasGuest() && (c.mode == adapter.Statement || p.driver.IsStatement != nil && p.driver.IsStatement())
+	isStatement := !c.lineage.HasGuest() && (c.mode == adapter.Statement || p.driver.IsStatement != nil && p.driver.IsStatement())
 	if p.options.Spare == maxSpares || !p.driver.HasStatements {
 		if w.HoldsElsewhere = p.holdsElsewhere(c.scope); w.Parent == 0 {
 			w.Parent = stacks.Parent()
@@ -201,7 +239,8 @@ func (p *core) enrol(r *request, c *claim) (finished bool) {
 	now := clock.Read()
 	p.mu.Lock()
 	if r.isNudged, r.parent, finished = false, w.Parent, r.finished; r.ticket.IsWaiting() {
-		r.candidate = w
+		r.candidate, r.isStatement, w.HasRows = w, isStatement, r.isReader
+		w.IsStatement = isStatement || w.HasRows && p.gate.partitions[evidenceSpare].size == 0
 		p.rescuer.desk.Add(w)
 		p.advanceLocked(now)
 		p.settleLocked()

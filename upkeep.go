@@ -126,7 +126,7 @@ func (p *core) resize(primary int, reserved []int, spares int) (err error) {
 			err = badOption("Reserved", "has %d partitions, but under RouteByLevel it must keep its %d", len(reserved), routes)
 		default:
 			if spares < 0 {
-				spares = p.gate.partitions[statementSpare].size + p.gate.partitions[evidenceSpare].size
+				spares = p.gate.spareCount()
 			}
 			p.gate.resize(primary, reserved, p.spareSizes(min(spares, p.options.Spare)))
 			p.stock.SetCap(p.gate.capacity)
@@ -365,7 +365,7 @@ func (p *core) warnOfStallLocked(isAlone bool) {
 	}
 	g := &p.gate
 	s := diagnose.Stall{
-		Waiting: p.waitingLocked(), Partitions: g.describe(), SeesWork: p.ledger.seesWork.Load(), Spares: p.options.Spare,
+		Waiting: p.waitingLocked(), Partitions: g.describe(), SeesWork: p.ledger.seesWork.Load(), Spares: p.sparesLocked(),
 	}
 	if r := p.ordered.First(); r != nil {
 		last := p.stock.LastDialError(r.order.Class)
@@ -377,7 +377,7 @@ func (p *core) warnOfStallLocked(isAlone bool) {
 	}
 	s.For = p.monitor.Stalled(now)
 	p.clock.WakeBy(p.monitor.StallAt(now, threshold, false))
-	if s.Holders = p.holdersLocked(); len(s.Holders) == 0 || p.options.SkipStackDumps {
+	if s.Holders = p.holdersLocked(); p.options.SkipStackDumps || !p.monitor.WantsDump(now, s.Holders) {
 		p.warnLocked(s.Warning())
 		return
 	}

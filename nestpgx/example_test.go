@@ -51,7 +51,7 @@ func ExampleNewWithConfig() {
 		fmt.Printf("partition %d: %d\n", level, partition.Size)
 	}
 	// Output:
-	// partition 0: 7
+	// partition 0: 5
 	// partition 1: 2
 	// partition 2: 1
 }

@@ -109,6 +109,10 @@ func (op operation) ping(ctx context.Context) error {
 	return err
 }
 
+func (op operation) isOnSpare() bool {
+	return op.ownsLease && op.lease.pool.adapted.IsOnSpare(op.lease.loan)
+}
+
 func (op operation) query(ctx context.Context, sql string, args []any) (pgx.Rows, error) {
 	if op.ended {
 		return failedRows{op.err}, op.err
@@ -126,7 +130,7 @@ func (op operation) query(ctx context.Context, sql string, args []any) (pgx.Rows
 	if op.lease.unit != nil {
 		return shareRows(r), nil
 	}
-	if op.ownsLease && op.lease.pool.adapted.IsOnSpare(op.lease.loan) {
+	if op.isOnSpare() {
 		return readAhead(r), nil
 	}
 	return r, nil
@@ -135,6 +139,13 @@ func (op operation) query(ctx context.Context, sql string, args []any) (pgx.Rows
 func (op operation) queryRow(ctx context.Context, sql string, args []any) pgx.Row {
 	if op.ended {
 		return failedRows{op.err}
+	}
+	if op.isOnSpare() {
+		rows, err := op.query(ctx, sql, args)
+		if err != nil {
+			return failedRows{err}
+		}
+		return firstRow{rows}
 	}
 	returned := false
 	defer op.endIfPanicked(&returned)

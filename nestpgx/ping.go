@@ -8,7 +8,7 @@ import (
 // ping is the check of an idle connection.
 func (c *Config) ping(ctx context.Context, s *session) error {
 	if c.isRouted() {
-		return peek(s)
+		return checkSocket(s)
 	}
 	return s.within(ctx, c.pingTimeout(), s.conn.Ping)
 }

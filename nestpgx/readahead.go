@@ -2,7 +2,9 @@ package nestpgx
 
 import (
 	"bytes"
+	"cmp"
 	"errors"
+	"maps"
 	"reflect"
 	"slices"
 
@@ -11,6 +13,7 @@ import (
 	"github.com/jackc/pgx/v5/pgtype"
 
 	"github.com/nestpool/nestpool/internal/adapter"
+	"github.com/nestpool/nestpool/internal/peek"
 )
 
 // storedRows are rows that were read ahead, so that a spare does not wait for the caller.
@@ -24,26 +27,58 @@ type storedRows struct {
 	row      [][]byte
 	err      error
 	closed   bool
+	onClose  func()
 }
 
 // readAhead returns live itself if its columns cannot be decoded apart from the connection.
-func readAhead(live pgx.Rows) pgx.Rows {
+func readAhead(live *rows) pgx.Rows {
 	r := &storedRows{Rows: live, types: live.TypeMap().Copy(), fields: slices.Clone(live.FieldDescriptions())}
 	r.types.TryWrapScanPlanFuncs = slices.Clone(live.TypeMap().TryWrapScanPlanFuncs)
 	for _, field := range r.fields {
-		if t, known := r.types.TypeForOID(field.DataTypeOID); known && !detach(&t, r.types) {
+		if t, known := r.types.TypeForOID(field.DataTypeOID); known && (holdsRecords(t) && !detachAll(r.types) || !holdsRecords(t) && !detach(&t, r.types)) {
 			return live
 		}
 	}
-	for room := adapter.ReadAhead; room > 0 && live.Next(); room-- {
+	l := live.op.lease
+	r.onClose = l.pool.adapted.ReadAhead(l.loan)
+	for room, size := new(adapter.Budget), 0; room.Spend(size) && live.Next(); {
 		row := slices.Clone(live.RawValues())
+		size = len(row)
 		for i, value := range row {
-			row[i] = bytes.Clone(value)
-			room -= max(1, len(value))
+			row[i], size = bytes.Clone(value), size+len(value)
 		}
 		r.stored = append(r.stored, row)
 	}
 	return r
+}
+
+// A firstRow is QueryRow's result, for rows that may have been read ahead.
+type firstRow struct{ rows pgx.Rows }
+
+func (r firstRow) Scan(dest ...any) error {
+	defer r.rows.Close()
+	if slices.ContainsFunc(dest, func(d any) bool { _, is := d.(*pgtype.DriverBytes); return is }) {
+		return errors.New("cannot scan into *pgtype.DriverBytes from QueryRow")
+	}
+	if !r.rows.Next() {
+		return cmp.Or(r.rows.Err(), pgx.ErrNoRows)
+	}
+	err := r.rows.Scan(dest...)
+	r.rows.Close()
+	return cmp.Or(err, r.rows.Err())
+}
+
+// detachAll is for a record, which may hold any type. pgx has no way to list those.
+func detachAll(m *pgtype.Map) bool {
+	registered := peek.Field[map[uint32]*pgtype.Type](m, "oidToType")
+	if registered == nil {
+		return false
+	}
+	return !slices.ContainsFunc(slices.Collect(maps.Values(*registered)), func(t *pgtype.Type) bool { return !holdsRecords(t) && !detach(&t, m) })
+}
+
+func holdsRecords(t *pgtype.Type) bool {
+	return t.OID == pgtype.RecordOID || t.OID == pgtype.RecordArrayOID
 }
 
 // detach replaces *t in m with a type that shares no changing state, and reports whether it could.
@@ -94,6 +129,7 @@ func (r *storedRows) Next() bool {
 
 func (r *storedRows) Close() {
 	r.closed, r.stored = true, nil
+	r.onClose()
 	r.Rows.Close()
 }
 

@@ -80,8 +80,8 @@ func setsAny(connString string, names ...string) bool {
 	return err == nil && slices.ContainsFunc(names, func(name string) bool { return parsed.RuntimeParams[name] != "" })
 }
 
-// peek finds a connection that PgBouncer has closed. A ping would queue for a
+// checkSocket finds a connection that PgBouncer has closed. A ping would queue for a
 // server connection, and so fail just when the fleet is busiest.
-func peek(s *session) error {
+func checkSocket(s *session) error {
 	return s.conn.PgConn().CheckConn() //nolint:staticcheck // the only check that sends nothing
 }

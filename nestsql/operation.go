@@ -128,6 +128,7 @@ func (h *handle) openRows(ctx context.Context, op func(*physical) (driver.Rows, 
 		if isBadConn(stored.closeErr) || isBadConn(stored.sets[len(stored.sets)-1].end) {
 			h.broken = true
 		}
+		stored.closed = h.source.core.ReadAhead(h.loan)
 		h.giveBack()
 		return stored, nil
 	} else if err == nil {

@@ -181,3 +181,29 @@ func TestNoCallFailsWhileTheInnerLimitKeepsChanging(t *testing.T) {
 		callers.Wait()
 	})
 }
+
+// A Query on the spare gives its connection back early, and what follows is no longer nested.
+func TestAProgramThatNestsUnderItsRowsStaysSafeWithSpares(t *testing.T) {
+	for spares := range 3 {
+		synctest.Test(t, func(t *testing.T) {
+			db := open(t, new(fake), nestpool.Options{Primary: 1, Spare: spares, MaxWaiting: 2})
+			lock := make(chan struct{}, 1)
+			var requests sync.WaitGroup
+			for _, think := range []time.Duration{time.Second, 0, 0} {
+				requests.Go(func() {
+					rows := noFailure(db.Query("q"))
+					defer func() { assert.NoError(t, errors.Join(rows.Err(), rows.Close())) }()
+					time.Sleep(think)
+					lock <- struct{}{}
+					defer func() { <-lock }()
+					time.Sleep(2 * time.Second)
+					if tx, err := db.Begin(); assert.NoError(t, err) {
+						assert.NoError(t, tx.Commit())
+					}
+				})
+				synctest.Wait()
+			}
+			requests.Wait()
+		})
+	}
+}

@@ -64,7 +64,8 @@ func (c *physical) beforeLend(ctx context.Context, ownDial bool) error {
 	case c.pingsOnReset:
 		err = withDeadline(ctx, limit, resetter.ResetSession)
 	default:
-		err = c.within(ctx, limit, resetter.ResetSession)
+		// The token keeps the hook's own goroutines nested.
+		err = c.within(nestpool.WithOwner(ctx), limit, resetter.ResetSession)
 	}
 	if isOverdue(err) {
 		c.source.faults.Add(1)

@@ -2,6 +2,7 @@ package nestsql
 
 import (
 	"bytes"
+	"cmp"
 	"database/sql/driver"
 	"io"
 	"reflect"
@@ -17,6 +18,7 @@ type storedRows struct {
 	sets     []*resultSet // the first is the present one
 	rest     driver.Rows  // nil once all are stored
 	closeErr error
+	closed   func() // set if the loan has ended
 }
 
 type resultSet struct {
@@ -24,6 +26,7 @@ type resultSet struct {
 	types   []columnType
 	rows    [][]driver.Value
 	end     error // what follows the rows; nil if the driver has more
+	isTold  bool  // the caller has had end
 	hasNext bool
 	nextErr error // of NextResultSet
 }
@@ -37,12 +40,12 @@ type columnType struct {
 
 // readAhead closes inner if it has stored all of it.
 func readAhead(inner driver.Rows) *storedRows {
-	r, room := &storedRows{rest: inner}, adapter.ReadAhead
+	r, room := &storedRows{rest: inner}, new(adapter.Budget)
 	further, _ := inner.(driver.RowsNextResultSet)
 	for {
 		set := describe(inner)
 		r.sets = append(r.sets, set)
-		if !set.fill(inner, &room) {
+		if !set.fill(inner, room) {
 			return r
 		}
 		// As in database/sql, only io.EOF itself is the end.
@@ -82,29 +85,31 @@ func describe(rows driver.Rows) *resultSet {
 }
 
 // fill reports whether it has reached the set's end.
-func (s *resultSet) fill(from driver.Rows, room *int) bool {
-	for *room > 0 {
+func (s *resultSet) fill(from driver.Rows, room *adapter.Budget) bool {
+	for {
 		row := make([]driver.Value, len(s.columns))
 		if s.end = from.Next(row); s.end != nil {
 			return true
 		}
 		s.rows = append(s.rows, row)
-		*room--
+		size, isPlain := 0, true
 		for i, value := range row {
 			switch v := value.(type) {
 			case []byte:
-				row[i] = bytes.Clone(v)
-				*room -= max(1, len(v))
+				row[i], size = bytes.Clone(v), size+len(v)
 			case string:
-				*room -= max(1, len(v))
-			case nil, bool, int, int8, int16, int32, int64, uint, uint8, uint16, uint32, uint64, float32, float64, time.Time:
-				*room -= 8
+				size += len(v)
+			case nil:
+			case bool, int, int8, int16, int32, int64, uint, uint8, uint16, uint32, uint64, float32, float64, time.Time:
+				size += 8
 			default:
-				*room = 0 // such as a cursor, which may be good only until the next row
+				isPlain = false // such as a cursor, which may be good only until the next row
 			}
 		}
+		if !room.Spend(max(size, len(row))) || !isPlain {
+			return false
+		}
 	}
-	return false
 }
 
 // live returns the driver's rows if they are at the present set.
@@ -122,6 +127,7 @@ func (r *storedRows) Next(dest []driver.Value) error {
 		set.rows[0], set.rows = nil, set.rows[1:]
 		return nil
 	case set.end != nil:
+		set.isTold = true
 		return set.end
 	}
 	return r.rest.Next(dest)
@@ -142,18 +148,32 @@ func (r *storedRows) NextResultSet() error {
 		}
 		return err
 	}
-	if len(r.sets) == 1 {
-		return r.sets[0].nextErr
+	if set := r.sets[0]; len(r.sets) == 1 {
+		err := cmp.Or(set.untold(), set.nextErr)
+		set.isTold, set.nextErr = true, io.EOF
+		return err
 	}
 	r.sets = r.sets[1:]
 	return nil
 }
 
+// untold returns an error that the caller has not read as far as.
+func (s *resultSet) untold() error {
+	if !s.isTold && s.end != io.EOF { //nolint:errorlint // as in database/sql
+		return s.end
+	} else if s.nextErr != io.EOF { //nolint:errorlint
+		return s.nextErr
+	}
+	return nil
+}
+
+// Close reports a later error, as a driver's does. That is how QueryRow hears of a failed commit.
 func (r *storedRows) Close() error {
 	if r.rest != nil {
 		return r.rest.Close()
 	}
-	return r.closeErr
+	r.closed()
+	return cmp.Or(r.sets[len(r.sets)-1].untold(), r.closeErr)
 }
 
 func (r *storedRows) Columns() []string { return r.sets[0].columns }

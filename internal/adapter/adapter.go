@@ -73,6 +73,10 @@ type Pool[T, C any] interface {
 	// give it back without waiting for its caller.
 	IsOnSpare(C) bool
 
+	// ReadAhead comes before such a loan ends ahead of its rows. Their Close must call
+	// what it returns, which does nothing the second time.
+	ReadAhead(C) (closed func())
+
 	// Warn logs as the pool does, so that the logger can harm nothing.
 	Warn(message string, args ...any)
 }
@@ -107,5 +111,18 @@ var (
 // Attach puts extras, an *Extras, in options, a *nestpool.Options. The core sets it.
 var Attach func(options, extras any)
 
-// ReadAhead is the most bytes of a result that are kept in memory to free a spare.
-const ReadAhead = 1 << 20
+// A Budget is how much of a result may still be read into memory, to free a spare.
+type Budget struct {
+	bytes int
+	until time.Time // so that a stream is not held back for long
+}
+
+// Spend takes the size of a row, and reports whether another may be read.
+func (b *Budget) Spend(bytes int) bool {
+	now := time.Now()
+	if b.until.IsZero() {
+		b.until = now.Add(time.Second)
+	}
+	b.bytes += max(bytes, 1)
+	return b.bytes < 1<<20 && now.Before(b.until)
+}

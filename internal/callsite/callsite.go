@@ -15,7 +15,8 @@ const module = "github.com/nestpool/nestpool"
 var libraries = []string{
 	module + ".", module + "/internal/", module + "/nest",
 	"runtime.", "sync.", "iter.", "reflect.", "database/sql.", "internal/", "time.", "context.", "io.", "bufio.", "os.",
-	"syscall.", "net.", "net/http.", "crypto/tls.", "testing.", "golang.org/x/sync/", "github.com/lib/pq", "github.com/go-sql-driver/",
+	"syscall.", "net.", "net/http.", "crypto/tls.", "testing.", "golang.org/x/sync/", "google.golang.org/grpc",
+	"github.com/lib/pq", "github.com/go-sql-driver/",
 	"github.com/jackc/", "gorm.io/", "github.com/jinzhu/gorm", "github.com/jmoiron/sqlx", "github.com/uptrace/bun.",
 	"entgo.io/", "xorm.io/", "github.com/volatiletech/sqlboiler", "github.com/aarondl/sqlboiler",
 	"github.com/Masterminds/squirrel", "github.com/georgysavva/scany", "github.com/doug-martin/goqu", "github.com/go-jet/",

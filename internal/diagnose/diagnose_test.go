@@ -34,9 +34,9 @@ func TestLongNamesAreClippedBetweenRunes(t *testing.T) {
 
 func TestThePrimaryIsBlamedOnlyIfItAloneIsFull(t *testing.T) {
 	full, free := Partition{Size: 2, InUse: 2}, Partition{Size: 2}
-	assert.Contains(t, PrimaryHint([]Partition{full, free}, Unlikely, 0), "primary partition of 2")
-	assert.Empty(t, PrimaryHint([]Partition{full, full}, Unlikely, 0))
-	assert.Empty(t, PrimaryHint([]Partition{free, free}, Unlikely, 0))
+	assert.Contains(t, PrimaryHint([]Partition{full, free}, Unlikely, Spares{}), "primary partition of 2")
+	assert.Empty(t, PrimaryHint([]Partition{full, full}, Unlikely, Spares{}))
+	assert.Empty(t, PrimaryHint([]Partition{free, free}, Unlikely, Spares{}))
 }
 
 func TestAStallRunsOnAcrossGiveUpsButNotAcrossAMoveOrALull(t *testing.T) {

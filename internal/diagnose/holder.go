@@ -141,19 +141,24 @@ func isReserveUnused(parts []Partition) bool {
 	return slices.IndexFunc(parts, func(p Partition) bool { return p.InUse < p.Size }) >= 1
 }
 
-func cure(spares int) string {
-	if spares == 2 {
+// Spares are Options.Spare, and how many a hard total has left of those.
+type Spares struct{ Wanted, Had int }
+
+func cure(spares Spares) string {
+	if spares.Had < spares.Wanted {
+		return "raise the total, which leaves no room for Options.Spare, or pass them an owner token from nestpool.WithOwner"
+	} else if spares.Had == 2 {
 		return "Options.Spare does not cover this shape, so pass them an owner token from nestpool.WithOwner"
 	}
 	return "set Options.Spare to 2, or pass them an owner token from nestpool.WithOwner"
 }
 
-func hiddenNesting(spares int) string {
+func hiddenNesting(spares Spares) string {
 	return "holders wait for other goroutines while the reserve is unused, so their nesting is hidden from the pool: " + cure(spares)
 }
 
 // PrimaryHint explains first requests that wait while the pool has room, or is "".
-func PrimaryHint(parts []Partition, d Doubt, spares int) string {
+func PrimaryHint(parts []Partition, d Doubt, spares Spares) string {
 	switch {
 	case !isReserveUnused(parts):
 		return ""

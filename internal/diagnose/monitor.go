@@ -25,9 +25,9 @@ type Monitor struct {
 	lastWait   time.Duration
 	stuckSince time.Duration
 
-	nextStall, nextLeak time.Duration
-	tooDeep             map[string]bool
-	nestings            map[[2]string]int64
+	nextStall, nextLeak, nextDump time.Duration
+	tooDeep                       map[string]bool
+	nestings                      map[[2]string]int64
 }
 
 // Moved says that a connection has changed hands.
@@ -50,7 +50,7 @@ func (m *Monitor) StallAt(now, threshold time.Duration, isAlone bool) time.Durat
 type Stall struct {
 	For        time.Duration
 	Waiting    int
-	Spares     int
+	Spares     Spares
 	Partitions []Partition
 	Holders    []Holder // sorted
 	SeesWork   bool     // holders call StartWork, so one that does not is idle
@@ -64,6 +64,15 @@ type Stall struct {
 func (m *Monitor) Stalled(now time.Duration) time.Duration {
 	m.nextStall = now + gap
 	return now - m.stuckSince
+}
+
+// WantsDump reports whether to look where the holders are. The same ones are looked at ever less often.
+func (m *Monitor) WantsDump(now time.Duration, holders []Holder) bool {
+	if len(holders) == 0 || now < m.nextDump && !slices.ContainsFunc(holders, func(h Holder) bool { return h.Blocked == "" }) {
+		return false
+	}
+	m.nextDump = now + (now-m.stuckSince)/2
+	return true
 }
 
 // Warning guesses the stall's kind.

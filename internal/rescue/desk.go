@@ -1,6 +1,7 @@
 package rescue
 
 import (
+	"cmp"
 	"time"
 
 	"github.com/nestpool/nestpool/internal/index"
@@ -13,9 +14,10 @@ type Waiter[R any] struct {
 	Goroutine, Parent int64
 	IsStatement       bool // it ends by itself, and needs no other connection for that
 	HoldsElsewhere    bool // in another pool
+	HasRows           bool // that were read ahead, and without which it would be nested
 
-	asStatement, asHolder, asStranger list.Link[*Waiter[R]]
-	byParent, byGoroutine             index.Entry[*Waiter[R]]
+	asStatement, asHolder, asReader, asStranger list.Link[*Waiter[R]]
+	byParent, byGoroutine                       index.Entry[*Waiter[R]]
 }
 
 // A Holder has a permit.
@@ -27,19 +29,23 @@ type Holder struct {
 
 // A Desk has the waiters that a spare may go to. It is empty when it is zero.
 type Desk[R any] struct {
-	statements, holdingElsewhere list.List[*Waiter[R]]
-	byParent, byGoroutine        index.Index[*Waiter[R]]
+	statements, holdingElsewhere, reading list.List[*Waiter[R]]
+	byParent, byGoroutine                 index.Index[*Waiter[R]]
 
 	// Strangers have a parent that no dump has shown, so they may be a holder's grandchildren.
 	strangers    list.List[*Waiter[R]]
 	knownParents map[int64]bool
 
 	nextDump, dumpGap time.Duration
+	childrenUntil     time.Duration // until then, a holder is expected to start children
 }
 
 const (
 	// searchLimit bounds how many unfit waiters are passed over.
 	searchLimit = 64
+
+	// childDelay is how long a new holder has to start its children.
+	childDelay = 5 * time.Millisecond
 
 	maxGenerations = 4
 	maxDumpGap     = 5 * time.Second
@@ -52,6 +58,7 @@ func (d *Desk[R]) Len() int { return d.byGoroutine.Len() }
 func (d *Desk[R]) Add(w *Waiter[R]) {
 	d.statements.Keep(&w.asStatement, w, w.IsStatement)
 	d.holdingElsewhere.Keep(&w.asHolder, w, w.HoldsElsewhere)
+	d.reading.Keep(&w.asReader, w, w.HasRows)
 	d.strangers.Keep(&w.asStranger, w, w.Parent > 0 && !d.knownParents[w.Parent])
 	d.byGoroutine.Add(&w.byGoroutine, w, w.Goroutine)
 	d.byParent.Add(&w.byParent, w, w.Parent)
@@ -61,6 +68,7 @@ func (d *Desk[R]) Add(w *Waiter[R]) {
 func (d *Desk[R]) Remove(w *Waiter[R]) {
 	w.asStatement.Remove()
 	w.asHolder.Remove()
+	w.asReader.Remove()
 	w.asStranger.Remove()
 	d.byGoroutine.Remove(&w.byGoroutine)
 	d.byParent.Remove(&w.byParent)
@@ -71,34 +79,50 @@ func (d *Desk[R]) Statement(fits func(*Waiter[R]) bool) *Waiter[R] {
 	return d.statements.Find(searchLimit, fits)
 }
 
-// ByEvidence returns the fit waiter that a holder most likely waits for, or nil.
+// ByEvidence returns the fit waiter that a holder most likely waits for, or nil, and from
+// when it should be trusted.
 //
-// Best is one that holds in another pool. Next come a holder's child and a holder's
-// parent, those of the latest holder first, since one that has held for long may be an
-// accept loop. So is one whose child holds too, and its children are passed over. Unless
-// mayGuess is set, all children are while some holder's parent is not known.
-func (d *Desk[R]) ByEvidence(holders []Holder, mayGuess bool, fits func(*Waiter[R]) bool) (best *Waiter[R]) {
-	if w := d.holdingElsewhere.Find(searchLimit, fits); w != nil {
-		return w
-	}
-	isParent := make(map[int64]bool, len(holders))
+// Best is a holder's child. The latest holder's goes first, since one that has held for long
+// may be an accept loop. So is one whose child holds too, and its children are passed over.
+// Unless mayGuess is set, all children are while some holder's parent is not known.
+//
+// Next come one that holds in another pool, a holder's parent, and one that has rows. These
+// may be fresh requests, which would keep the spare while their own children wait for it.
+func (d *Desk[R]) ByEvidence(now time.Duration, holders []Holder, mayGuess bool, fits func(*Waiter[R]) bool) (*Waiter[R], time.Duration) {
+	isParent, latest := make(map[int64]bool, len(holders)), time.Duration(0)
 	for _, h := range holders {
-		isParent[h.Parent] = true
+		isParent[h.Parent], latest = true, max(latest, h.Since)
 	}
+	if w := ofLatest(holders, func(h Holder) *Waiter[R] {
+		if isParent[h.Goroutine] || isParent[0] && !mayGuess {
+			return nil
+		}
+		return d.byParent.Find(h.Goroutine, searchLimit, fits)
+	}); w != nil {
+		d.childrenUntil = now + openFor
+		return w, now
+	}
+	w := cmp.Or(
+		d.holdingElsewhere.Find(searchLimit, fits),
+		ofLatest(holders, func(h Holder) *Waiter[R] { return d.byGoroutine.Find(h.Parent, searchLimit, fits) }),
+		d.reading.Find(searchLimit, fits),
+	)
+	switch {
+	case isParent[0] && !mayGuess && now >= d.nextDump:
+		return nil, now // a dump may show a child
+	case now < d.childrenUntil:
+		return w, min(latest+childDelay, d.childrenUntil)
+	}
+	return w, now
+}
+
+func ofLatest[R any](holders []Holder, waiterOf func(Holder) *Waiter[R]) (best *Waiter[R]) {
 	var since time.Duration
 	for _, h := range holders {
-		if best != nil && h.Since <= since {
-			continue
-		}
-		var w *Waiter[R]
-		if !isParent[h.Goroutine] && (mayGuess || !isParent[0]) {
-			w = d.byParent.Find(h.Goroutine, searchLimit, fits)
-		}
-		if w == nil {
-			w = d.byGoroutine.Find(h.Parent, searchLimit, fits)
-		}
-		if w != nil {
-			best, since = w, h.Since
+		if best == nil || h.Since > since {
+			if w := waiterOf(h); w != nil {
+				best, since = w, h.Since
+			}
 		}
 	}
 	return best

@@ -23,12 +23,17 @@ func TestAWindowOpensWhenNothingComesBackAndShutsAfterASecond(t *testing.T) {
 func fits(*Waiter[string]) bool { return true }
 
 // serve returns the order in which a desk picks its waiters.
-func serve(d *Desk[string], pick func() *Waiter[string]) (names []string) {
-	for w := pick(); w != nil; w = pick() {
+func serve(d *Desk[string], next func() *Waiter[string]) (names []string) {
+	for w := next(); w != nil; w = next() {
 		names = append(names, w.Request)
 		d.Remove(w)
 	}
 	return names
+}
+
+func pick(d *Desk[string], holders []Holder, mayGuess bool) *Waiter[string] {
+	w, _ := d.ByEvidence(0, holders, mayGuess, fits)
+	return w
 }
 
 func deskOf(waiters ...*Waiter[string]) *Desk[string] {
@@ -53,12 +58,13 @@ func TestEvidenceIsWeighed(t *testing.T) {
 		&Waiter[string]{Request: "child", Goroutine: 11, Parent: request},
 		&Waiter[string]{Request: "consumer", Goroutine: consumer, Parent: loop},
 		&Waiter[string]{Request: "elsewhere", Goroutine: 12, Parent: loop, HoldsElsewhere: true},
+		&Waiter[string]{Request: "reader", Goroutine: 13, Parent: loop, HasRows: true},
 	)
-	assert.Equal(t, []string{"elsewhere", "consumer", "child"}, serve(d, func() *Waiter[string] { return d.ByEvidence(holders, false, fits) }))
+	assert.Equal(t, []string{"child", "elsewhere", "consumer", "reader"}, serve(d, func() *Waiter[string] { return pick(d, holders, false) }))
 
 	unknown := []Holder{{loop, -1, 0}, {request, 0, 1}}
-	assert.Nil(t, d.ByEvidence(unknown, false, fits))
-	assert.NotNil(t, d.ByEvidence(unknown, true, fits))
+	assert.Nil(t, pick(d, unknown, false))
+	assert.NotNil(t, pick(d, unknown, true))
 }
 
 func TestADumpFindsGrandchildrenAndIsNotRepeatedForNothing(t *testing.T) {
@@ -70,7 +76,7 @@ func TestADumpFindsGrandchildrenAndIsNotRepeatedForNothing(t *testing.T) {
 	assert.Equal(t, time.Second+Quiet, at)
 
 	d.Learn(holders, func(id int64) int64 { return parents[id] })
-	assert.Equal(t, []string{"grandchild"}, serve(d, func() *Waiter[string] { return d.ByEvidence(holders, false, fits) }))
+	assert.Equal(t, []string{"grandchild"}, serve(d, func() *Waiter[string] { return pick(d, holders, false) }))
 	d.Add(&Waiter[string]{Goroutine: 12, Parent: 4})
 	_, ok = d.DumpAt(holders, 0, fits)
 	assert.False(t, ok)

@@ -4,6 +4,7 @@ package stacks
 import (
 	"bytes"
 	"runtime"
+	"slices"
 	"strconv"
 	"strings"
 	"sync"
@@ -21,6 +22,8 @@ type Goroutine struct {
 	Parent int64
 	State  string // such as "chan receive"
 	Site   string // "file:line" of its innermost frame of the user's code, or ""
+
+	isRemote bool // that frame has called out over the network
 }
 
 // Parent returns the goroutine that started the calling one. It takes some 16 µs.
@@ -64,7 +67,8 @@ func Dump() map[int64]Goroutine {
 	for text := range bytes.SplitSeq(trace(true, (count+8)*3<<10), []byte("\n\n")) {
 		header, frames, _ := strings.Cut(string(text), "\n")
 		if id := numberAfter(header, "goroutine "); id > 0 {
-			all[id] = Goroutine{parentIn(text), stateIn(header), siteIn(frames)}
+			site, isRemote := siteIn(frames)
+			all[id] = Goroutine{parentIn(text), stateIn(header), site, isRemote}
 		}
 	}
 	return all
@@ -106,7 +110,7 @@ func stateIn(header string) string {
 }
 
 // siteIn reads pairs of lines: a call, and then a tab, "file:line" and an offset.
-func siteIn(frames string) string {
+func siteIn(frames string) (userSite string, isRemote bool) {
 	var function string
 	for line := range strings.Lines(frames) {
 		if strings.HasPrefix(line, "created by ") {
@@ -114,23 +118,22 @@ func siteIn(frames string) string {
 		}
 		site, isSite := strings.CutPrefix(strings.TrimRight(line, "\n"), "\t")
 		if !isSite {
-			function = line
+			function, isRemote = line, isRemote || hasPrefix(line, "net.", "net/http.(*Transport)", "google.golang.org/grpc")
 			continue
 		}
 		site, _, _ = strings.Cut(site, " +0x")
 		if file := site[:max(0, strings.LastIndexByte(site, ':'))]; !callsite.IsLibrary(function, file) {
-			return site
+			return site, isRemote
 		}
 	}
-	return ""
+	return "", isRemote
 }
 
 // WaitsInGo reports whether g waits for another goroutine, rather than for time or the network.
 func (g Goroutine) WaitsInGo() bool {
-	for _, prefix := range []string{"chan ", "select", "sync.", "semacquire", "coroutine"} {
-		if strings.HasPrefix(g.State, prefix) {
-			return true
-		}
-	}
-	return false
+	return !g.isRemote && hasPrefix(g.State, "chan ", "select", "sync.", "semacquire", "coroutine")
+}
+
+func hasPrefix(text string, prefixes ...string) bool {
+	return slices.ContainsFunc(prefixes, func(p string) bool { return strings.HasPrefix(text, p) })
 }

@@ -36,7 +36,7 @@ func TestADumpSaysWhatAGoroutineWaitsOnAndWhere(t *testing.T) {
 		synctest.Wait()
 		all := Dump()
 		child := all[<-ids]
-		assert.Equal(t, Goroutine{goroutine.ID(), "chan receive", fmt.Sprintf("%s:%d", file, line+1)}, child)
+		assert.Equal(t, Goroutine{goroutine.ID(), "chan receive", fmt.Sprintf("%s:%d", file, line+1), false}, child)
 		assert.True(t, child.WaitsInGo())
 		assert.False(t, all[goroutine.ID()].WaitsInGo())
 	})
