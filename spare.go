@@ -223,6 +223,7 @@ func (p *core) dumpForEvidenceLocked() {
 func (p *core) nudgeLocked(r *request) {
 	if r.candidate == nil && !r.isNudged && p.clock.Now() < p.rescuer.window.Until() {
 		r.isNudged = true
+		p.rescuer.desk.Expect(1)
 		p.outbox.wake(r, nudged)
 	}
 }
@@ -236,17 +237,16 @@ func (p *core) enrol(r *request, c *claim) (finished bool) {
 			w.Parent = stacks.Parent()
 		}
 	}
-	now := clock.Read()
-	p.mu.Lock()
+	p.lock()
+	p.rescuer.desk.Expect(-1)
 	if r.isNudged, r.parent, finished = false, w.Parent, r.finished; r.ticket.IsWaiting() {
 		r.candidate, r.isStatement, w.HasRows = w, isStatement, r.isReader
 		w.IsStatement = isStatement || w.HasRows && p.gate.partitions[evidenceSpare].size == 0
 		p.rescuer.desk.Add(w)
-		p.advanceLocked(now)
-		p.settleLocked()
 	} else if finished && r.err == nil {
 		r.loan.conn.parent = w.Parent
 	}
+	p.settleLocked()
 	p.unlockAndRun(false)
 	return finished
 }

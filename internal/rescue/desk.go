@@ -36,6 +36,7 @@ type Desk[R any] struct {
 	strangers    list.List[*Waiter[R]]
 	knownParents map[int64]bool
 
+	expected          int // waiters that have been asked to enrol
 	nextDump, dumpGap time.Duration
 	childrenUntil     time.Duration // until then, a holder is expected to start children
 }
@@ -45,7 +46,7 @@ const (
 	searchLimit = 64
 
 	// childDelay is how long a new holder has to start its children.
-	childDelay = 5 * time.Millisecond
+	childDelay = 10 * time.Millisecond
 
 	maxGenerations = 4
 	maxDumpGap     = 5 * time.Second
@@ -53,6 +54,9 @@ const (
 
 // Len returns the number of waiters.
 func (d *Desk[R]) Len() int { return d.byGoroutine.Len() }
+
+// Expect counts the waiters that have been asked to enrol, and have not answered.
+func (d *Desk[R]) Expect(change int) { d.expected += change }
 
 // Add enrols w.
 func (d *Desk[R]) Add(w *Waiter[R]) {
@@ -108,8 +112,8 @@ func (d *Desk[R]) ByEvidence(now time.Duration, holders []Holder, mayGuess bool,
 		d.reading.Find(searchLimit, fits),
 	)
 	switch {
-	case isParent[0] && !mayGuess && now >= d.nextDump:
-		return nil, now // a dump may show a child
+	case d.expected > 0 || isParent[0] && !mayGuess && now >= d.nextDump:
+		return nil, now // a child may be about to show
 	case now < d.childrenUntil:
 		return w, min(latest+childDelay, d.childrenUntil)
 	}
