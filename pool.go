@@ -472,7 +472,8 @@ func (p *core) waitAndUnlock(r *request, c *claim) (loan, error) {
 	}
 	p.unlockAndRun(!isWaiting)
 
-	for p.await(r) == nudged && !p.enrol(r, c) {
+	for isOver := false; !isOver; {
+		isOver = p.await(r) == finished || p.enrol(r, c)
 	}
 	if r.isVisitor {
 		p.cancelOwnDials()

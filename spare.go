@@ -233,7 +233,7 @@ func (p *core) enrol(r *request, c *claim) (finished bool) {
 	w := &candidate{Request: r, Goroutine: c.goroutine, Parent: c.parent}
 	isStatement := !c.lineage.HasGuest() && (c.mode == adapter.Statement || p.driver.IsStatement != nil && p.driver.IsStatement())
 	if p.options.Spare == maxSpares || !p.driver.HasStatements {
-		if w.HoldsElsewhere = p.holdsElsewhere(c.scope); w.Parent == 0 {
+		if w.HoldsElsewhere, w.Path = p.holdsElsewhere(c.scope), stacks.Path(); w.Parent == 0 {
 			w.Parent = stacks.Parent()
 		}
 	}

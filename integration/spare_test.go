@@ -200,14 +200,6 @@ func (s *scene) grandchildren(ctx context.Context, i int) error {
 	})
 }
 
-// someGrandchildren keeps the test short: a grandchild's transaction waits for a dump of all goroutines.
-func (s *scene) someGrandchildren(ctx context.Context, i int) error {
-	if i%15 == 0 {
-		return s.grandchildren(ctx, i)
-	}
-	return s.children(ctx, i)
-}
-
 func (s *scene) childrenBesideAHotRow(ctx context.Context, i int) error {
 	return s.inTx(ctx, "update hot set n = n + 1", inChildren(s.call(i)))
 }
@@ -339,7 +331,7 @@ func TestSparesFinishHiddenNestingUnderAHardTotal(t *testing.T) {
 	}{
 		{"children", (*scene).children, 1, both},
 		{"grandchildren", (*scene).grandchildren, 1, statement},
-		{"grandchildren", (*scene).someGrandchildren, 1, transaction},
+		{"grandchildren", (*scene).grandchildren, 1, transaction},
 		{"children beside a hot row", (*scene).childrenBesideAHotRow, 1, transaction},
 		{"producer", (*scene).producer, 1, both},
 		{"iter.Pull", (*scene).pull, 1, statement},

@@ -128,7 +128,7 @@ func (r *storedRows) Next() bool {
 }
 
 func (r *storedRows) Close() {
-	r.closed, r.stored = true, nil
+	r.closed, r.stored, r.row = true, nil, nil
 	r.onClose()
 	r.Rows.Close()
 }
@@ -149,6 +149,9 @@ func (r *storedRows) fail(err error) error {
 }
 
 func (r *storedRows) Scan(dest ...any) error {
+	if r.closed {
+		return cmp.Or(r.Err(), errResultsClosed)
+	}
 	if len(dest) == 1 && len(r.row) == len(r.fields) {
 		if scanner, ok := dest[0].(pgx.RowScanner); ok {
 			return r.fail(scanner.ScanRow(r))
@@ -158,8 +161,8 @@ func (r *storedRows) Scan(dest ...any) error {
 }
 
 func (r *storedRows) Values() ([]any, error) {
-	if r.closed || len(r.row) != len(r.fields) {
-		return nil, r.fail(errors.Join(r.Err(), errResultsClosed))
+	if r.closed {
+		return nil, cmp.Or(r.Err(), errResultsClosed)
 	}
 	values := make([]any, len(r.row))
 	for i, raw := range r.row {

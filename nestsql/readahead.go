@@ -48,8 +48,7 @@ func readAhead(inner driver.Rows) *storedRows {
 		if !set.fill(inner, room) {
 			return r
 		}
-		// As in database/sql, only io.EOF itself is the end.
-		if set.hasNext = set.end == io.EOF && further != nil && further.HasNextResultSet(); set.hasNext { //nolint:errorlint
+		if set.hasNext = set.end == io.EOF && further != nil && further.HasNextResultSet(); set.hasNext { //nolint:errorlint // as in database/sql
 			if set.nextErr = further.NextResultSet(); set.nextErr == nil {
 				continue
 			}
@@ -161,7 +160,7 @@ func (r *storedRows) NextResultSet() error {
 func (s *resultSet) untold() error {
 	if !s.isTold && s.end != io.EOF { //nolint:errorlint // as in database/sql
 		return s.end
-	} else if s.nextErr != io.EOF { //nolint:errorlint
+	} else if s.nextErr != io.EOF { //nolint:errorlint // as in database/sql
 		return s.nextErr
 	}
 	return nil

@@ -2,6 +2,7 @@ package rescue
 
 import (
 	"cmp"
+	"slices"
 	"time"
 
 	"github.com/nestpool/nestpool/internal/index"
@@ -12,11 +13,12 @@ import (
 type Waiter[R any] struct {
 	Request           R
 	Goroutine, Parent int64
-	IsStatement       bool // it ends by itself, and needs no other connection for that
-	HoldsElsewhere    bool // in another pool
-	HasRows           bool // that were read ahead, and without which it would be nested
+	Path              uint64 // stands for the calls that led to the request
+	IsStatement       bool   // it ends by itself, and needs no other connection for that
+	HoldsElsewhere    bool   // in another pool
+	HasRows           bool   // that were read ahead, and without which it would be nested
 
-	asStatement, asHolder, asReader, asStranger list.Link[*Waiter[R]]
+	asStatement, asHolder, asLikely, asStranger list.Link[*Waiter[R]]
 	byParent, byGoroutine                       index.Entry[*Waiter[R]]
 }
 
@@ -29,12 +31,13 @@ type Holder struct {
 
 // A Desk has the waiters that a spare may go to. It is empty when it is zero.
 type Desk[R any] struct {
-	statements, holdingElsewhere, reading list.List[*Waiter[R]]
-	byParent, byGoroutine                 index.Index[*Waiter[R]]
+	statements, holdingElsewhere, likely list.List[*Waiter[R]]
+	byParent, byGoroutine                index.Index[*Waiter[R]]
 
 	// Strangers have a parent that no dump has shown, so they may be a holder's grandchildren.
 	strangers    list.List[*Waiter[R]]
 	knownParents map[int64]bool
+	kinPaths     []uint64 // of those that turned out to be
 
 	expected          int // waiters that have been asked to enrol
 	nextDump, dumpGap time.Duration
@@ -62,7 +65,7 @@ func (d *Desk[R]) Expect(change int) { d.expected += change }
 func (d *Desk[R]) Add(w *Waiter[R]) {
 	d.statements.Keep(&w.asStatement, w, w.IsStatement)
 	d.holdingElsewhere.Keep(&w.asHolder, w, w.HoldsElsewhere)
-	d.reading.Keep(&w.asReader, w, w.HasRows)
+	d.likely.Keep(&w.asLikely, w, w.HasRows || slices.Contains(d.kinPaths, w.Path))
 	d.strangers.Keep(&w.asStranger, w, w.Parent > 0 && !d.knownParents[w.Parent])
 	d.byGoroutine.Add(&w.byGoroutine, w, w.Goroutine)
 	d.byParent.Add(&w.byParent, w, w.Parent)
@@ -72,7 +75,7 @@ func (d *Desk[R]) Add(w *Waiter[R]) {
 func (d *Desk[R]) Remove(w *Waiter[R]) {
 	w.asStatement.Remove()
 	w.asHolder.Remove()
-	w.asReader.Remove()
+	w.asLikely.Remove()
 	w.asStranger.Remove()
 	d.byGoroutine.Remove(&w.byGoroutine)
 	d.byParent.Remove(&w.byParent)
@@ -90,8 +93,9 @@ func (d *Desk[R]) Statement(fits func(*Waiter[R]) bool) *Waiter[R] {
 // may be an accept loop. So is one whose child holds too, and its children are passed over.
 // Unless mayGuess is set, all children are while some holder's parent is not known.
 //
-// Next come one that holds in another pool, a holder's parent, and one that has rows. These
-// may be fresh requests, which would keep the spare while their own children wait for it.
+// Next come one that holds in another pool, a holder's parent, and one that has rows or that came
+// the same way as an earlier grandchild. These may be fresh requests, which would keep
+// the spare while their own children wait for it.
 func (d *Desk[R]) ByEvidence(now time.Duration, holders []Holder, mayGuess bool, fits func(*Waiter[R]) bool) (*Waiter[R], time.Duration) {
 	isParent, latest := make(map[int64]bool, len(holders)), time.Duration(0)
 	for _, h := range holders {
@@ -109,7 +113,7 @@ func (d *Desk[R]) ByEvidence(now time.Duration, holders []Holder, mayGuess bool,
 	w := cmp.Or(
 		d.holdingElsewhere.Find(searchLimit, fits),
 		ofLatest(holders, func(h Holder) *Waiter[R] { return d.byGoroutine.Find(h.Parent, searchLimit, fits) }),
-		d.reading.Find(searchLimit, fits),
+		d.likely.Find(searchLimit, fits),
 	)
 	switch {
 	case d.expected > 0 || isParent[0] && !mayGuess && now >= d.nextDump:
@@ -161,6 +165,9 @@ func (d *Desk[R]) Learn(holders []Holder, parentOf func(int64) int64) {
 			if holds[up] {
 				d.byParent.Remove(&w.byParent)
 				d.byParent.Add(&w.byParent, w, up)
+				if up != w.Parent && w.Path != 0 && !slices.Contains(d.kinPaths, w.Path) {
+					d.kinPaths = append(d.kinPaths[max(0, len(d.kinPaths)+1-searchLimit):], w.Path)
+				}
 				break
 			}
 		}

@@ -70,7 +70,7 @@ func TestEvidenceIsWeighed(t *testing.T) {
 func TestADumpFindsGrandchildrenAndIsNotRepeatedForNothing(t *testing.T) {
 	parents := map[int64]int64{1: -1, 2: 1, 3: 2, 4: 1}
 	holders := []Holder{{1, -1, 0}, {2, 1, 0}}
-	d := deskOf(&Waiter[string]{Request: "grandchild", Goroutine: 10, Parent: 3}, &Waiter[string]{Request: "cousin", Goroutine: 11, Parent: 4})
+	d := deskOf(&Waiter[string]{Request: "grandchild", Goroutine: 10, Parent: 3, Path: 7}, &Waiter[string]{Request: "cousin", Goroutine: 11, Parent: 4})
 	at, ok := d.DumpAt(holders, time.Second, fits)
 	assert.True(t, ok)
 	assert.Equal(t, time.Second+Quiet, at)
@@ -80,6 +80,8 @@ func TestADumpFindsGrandchildrenAndIsNotRepeatedForNothing(t *testing.T) {
 	d.Add(&Waiter[string]{Goroutine: 12, Parent: 4})
 	_, ok = d.DumpAt(holders, 0, fits)
 	assert.False(t, ok)
+	d.Add(&Waiter[string]{Request: "the next one", Goroutine: 13, Parent: 9, Path: 7})
+	assert.Equal(t, "the next one", pick(d, holders, false).Request)
 
 	for range 20 {
 		d.Dumped(0, false)

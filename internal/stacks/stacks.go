@@ -29,6 +29,15 @@ type Goroutine struct {
 // Parent returns the goroutine that started the calling one. It takes some 16 µs.
 func Parent() int64 { return parentIn(trace(false, 8<<10)) }
 
+// Path returns a number that stands for the calls which the calling goroutine is in.
+func Path() (hash uint64) {
+	var stack [64]uintptr
+	for _, pc := range stack[:runtime.Callers(2, stack[:])] {
+		hash = (hash ^ uint64(pc)) * 0x100000001b3
+	}
+	return hash
+}
+
 // maxGoroutines is where a dump would stop the world for more than about 200 ms.
 const maxGoroutines = 10_000
 

@@ -184,13 +184,14 @@ func (s *Stock) RetireAll(why Reason) { s.retire(s.slots.All(), why) }
 func (s *Stock) retire(slots iter.Seq[*Slot], why Reason) {
 	var busy []*Slot
 	for c := range slots {
-		switch {
-		case c.phase == shelved:
+		switch c.phase {
+		case shelved:
 			s.destroy(c, why)
-		case c.phase == lent:
+		case lent:
 			c.Doom(why)
-		case c.phase == dialing || c.phase == checking:
+		case dialing, checking:
 			busy = append(busy, c)
+		default:
 		}
 	}
 	for _, c := range busy { // last, since their orders go on to look at the idle ones
