@@ -98,7 +98,9 @@ func (s *rescuer) isReader(l *owner.Lineage) bool {
 func (p *core) lendSparesLocked() bool {
 	g, s, now := &p.gate, &p.rescuer, p.clock.Now()
 	if g.line.Len() == 0 {
-		s.window.Rest()
+		if s.window.Rest(); !s.wantsParents.Load() {
+			return false
+		}
 	} else {
 		opened, next := s.window.Look(now, g.primaryReturns, p.hasIdleHolderLocked)
 		if p.clock.WakeBy(next); opened {
