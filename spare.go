@@ -140,7 +140,7 @@ func isFit(w *candidate) bool {
 
 func (p *core) hasIdleHolderLocked() bool {
 	for slot := range p.stock.Slots() {
-		if slot.IsLent() && (!p.driver.HasStatements || connOf(slot).lease.Load()&workMask == 0) {
+		if slot.IsLent() && (!p.driver.WorkIsRemote || connOf(slot).lease.Load()&workMask == 0) {
 			return true
 		}
 	}

@@ -26,7 +26,7 @@ type statementPool struct {
 
 func newStatementPool(t *testing.T, o nestpool.Options) statementPool {
 	t.Helper()
-	extras := &adapter.Extras[*fakeConn, nestpool.Conn[*fakeConn]]{Settings: adapter.Settings{HasStatements: true}}
+	extras := &adapter.Extras[*fakeConn, nestpool.Conn[*fakeConn]]{Settings: adapter.Settings{HasStatements: true, WorkIsRemote: true}}
 	o.Tracking = nestpool.ByGoroutine
 	adapter.Attach(&o, extras)
 	return statementPool{plainPool(t, o), extras.Pool}

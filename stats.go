@@ -307,7 +307,7 @@ func (c *conn) holder(now time.Duration) diagnose.Holder {
 	if s := c.sighting; s != nil && s.loan == c.lease.Load()&^workMask {
 		h.Blocked = "[" + cmp.Or(s.State, "ended") + "]" + diagnose.AtSite("", s.Site)
 		// A driver at work may wait in a select, but for the server.
-		h.WaitsInGo = s.WaitsInGo() && (!h.Working || !c.pool.driver.HasStatements || strings.HasPrefix(s.State, "sync."))
+		h.WaitsInGo = s.WaitsInGo() && (!h.Working || !c.pool.driver.WorkIsRemote || strings.HasPrefix(s.State, "sync."))
 	}
 	return h
 }
@@ -333,7 +333,7 @@ func (p *core) surveyHoldersLocked() survey {
 	const fewHolders, life = 32, 100 * time.Millisecond
 	if s := &p.ledger.survey; p.clock.Now() >= s.until || p.gate.capacity <= fewHolders {
 		holders := p.holdersLocked()
-		*s = survey{diagnose.Longest(holders), diagnose.Suspect(holders, p.driver.HasStatements), p.clock.Now() + life}
+		*s = survey{diagnose.Longest(holders), diagnose.Suspect(holders, p.driver.WorkIsRemote), p.clock.Now() + life}
 	}
 	return p.ledger.survey
 }

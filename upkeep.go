@@ -366,6 +366,7 @@ func (p *core) warnOfStallLocked(isAlone bool) {
 	g := &p.gate
 	s := diagnose.Stall{
 		Waiting: p.waitingLocked(), Partitions: g.describe(), SeesWork: p.ledger.seesWork.Load(), Spares: p.sparesLocked(),
+		WorkIsRemote: p.driver.WorkIsRemote,
 	}
 	if r := p.ordered.First(); r != nil {
 		last := p.stock.LastDialError(r.order.Class)

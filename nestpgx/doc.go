@@ -6,6 +6,8 @@
 // ([nestpool.ByGoroutine]), so a nested call is recognised whatever context it
 // is given. Package nestpool states the guarantee and its limits.
 //
+// For libraries that take a *pgxpool.Pool, [Guard] gives a real one the guarantee.
+//
 // # Size
 //
 // When pool_max_conns or [Config.MaxConns] is set it is the hard total, and

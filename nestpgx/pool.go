@@ -55,6 +55,7 @@ func NewWithConfig(ctx context.Context, config *Config) (*Pool, error) {
 		Values:        context.WithValue(context.WithoutCancel(ctx), forMinimum{}, true),
 		IsFull:        adapter.ServerIsFull,
 		HasStatements: true,
+		WorkIsRemote:  true,
 	}}
 	adapter.Attach(&options, extras)
 	core, err := nestpool.New(config.driver(), options)

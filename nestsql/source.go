@@ -53,7 +53,7 @@ func newSource(c driver.Connector, o nestpool.Options, secrets *secret.Secrets) 
 		d.Retag = func(ctx context.Context, c *physical, from, to string) error { return r.Retag(ctx, c.conn, from, to) }
 	}
 	extras := &adapter.Extras[*physical, nestpool.Conn[*physical]]{
-		Settings:   adapter.Settings{Patient: true, IsFull: adapter.ServerIsFull, HasStatements: true, IsStatement: isStatement},
+		Settings:   adapter.Settings{Patient: true, IsFull: adapter.ServerIsFull, HasStatements: true, WorkIsRemote: true, IsStatement: isStatement},
 		BeforeLend: func(ctx context.Context, c *physical, ownDial bool) error { return c.beforeLend(ctx, ownDial) },
 		IsLeaving:  (*physical).isLeaving,
 	}

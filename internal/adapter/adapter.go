@@ -43,8 +43,11 @@ type Settings struct {
 	IsFull func(error) bool
 
 	// HasStatements says that some requests are known to be single statements, by their
-	// Mode or by IsStatement, and that a holder at work waits only for the server.
+	// Mode or by IsStatement.
 	HasStatements bool
+
+	// WorkIsRemote says that a holder at work waits only for the server.
+	WorkIsRemote bool
 
 	// IsStatement is called on a waiting request's goroutine, in a stall.
 	IsStatement func() bool

@@ -114,14 +114,14 @@ const (
 	Likely         // they wait for other goroutines
 )
 
-// Suspect judges holders. Unless work means a statement, one at work may be waiting too.
-func Suspect(holders []Holder, workIsStatement bool) Doubt {
+// Suspect judges holders. Unless work is remote, one at work may be waiting for goroutines too.
+func Suspect(holders []Holder, workIsRemote bool) Doubt {
 	var waiting, unseen, otherwiseIdle int
 	for _, h := range holders {
 		switch {
 		case h.WaitsInGo:
 			waiting++
-		case h.Working && workIsStatement:
+		case h.Working && workIsRemote:
 		case h.Blocked == "":
 			unseen++
 		default:

@@ -48,12 +48,13 @@ func (m *Monitor) StallAt(now, threshold time.Duration, isAlone bool) time.Durat
 
 // A Stall is a pool whose requests wait, with no connection changing hands.
 type Stall struct {
-	For        time.Duration
-	Waiting    int
-	Spares     Spares
-	Partitions []Partition
-	Holders    []Holder // sorted
-	SeesWork   bool     // holders call StartWork, so one that does not is idle
+	For          time.Duration
+	Waiting      int
+	Spares       Spares
+	Partitions   []Partition
+	Holders      []Holder // sorted
+	SeesWork     bool     // holders call StartWork, so one that does not is idle
+	WorkIsRemote bool     // and one that does waits only for the server
 
 	AwaitsServer bool // a request that has a permit has waited for long
 	DialError    string
@@ -86,7 +87,7 @@ func (s *Stall) Warning() Warning {
 
 func (s *Stall) explain() (kind, advice string) {
 	idle := len(slices.DeleteFunc(slices.Clone(s.Holders), func(h Holder) bool { return h.Working }))
-	doubt := Suspect(s.Holders, s.SeesWork)
+	doubt := Suspect(s.Holders, s.WorkIsRemote)
 	switch hint := PrimaryHint(s.Partitions, doubt, s.Spares); {
 	case s.AwaitsServer && s.DialError != "":
 		return "failing dials", "the last dial error was: " + s.DialError

@@ -1,0 +1,206 @@
+package nestpgx
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"reflect"
+	"runtime"
+	"slices"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/multitracer"
+	"github.com/jackc/pgx/v5/pgxpool"
+
+	"github.com/nestpool/nestpool"
+	"github.com/nestpool/nestpool/internal/errand"
+)
+
+// Guard gives the guarantee to every real [pgxpool.Pool] that is made from config, for
+// libraries that take no other type. Call it last, before [pgxpool.NewWithConfig]: it
+// works through the tracer and ShouldPing, which may be wrapped later but not replaced.
+// A later Guard takes the place of an earlier one.
+//
+// MaxConns is the total, and is split as the package documentation says. The options about
+// admission and diagnosis apply: Name, Primary, Reserved, Spare, MaxWaiting, Tracking,
+// Strict, TrackCallers, AcquireTimeout, StallThreshold, LeakThreshold, SkipStackDumps,
+// Logger, OnAcquire and OnRelease. OnTransition is ignored. Any other is an error, since
+// pgxpool manages the connections, and config is then left as it was.
+func Guard(config *pgxpool.Config, o nestpool.Options) error {
+	if config == nil || config.ConnConfig == nil {
+		return errors.New("nestpgx: Guard needs a Config from pgxpool.ParseConfig")
+	}
+	o.OnTransition, o.Reserved, o.Tracking = nil, slices.Clone(o.Reserved), cmp.Or(o.Tracking, nestpool.ByGoroutine)
+	if err := checkGuardOptions(o, config.MaxConns); err != nil {
+		return err
+	}
+	g := &guard{options: o, number: lastGuard.Add(1), errands: errand.Runner{Logger: o.Logger, Pool: o.Name}}
+	config.ConnConfig.Tracer, config.ShouldPing = g.chain(config.ConnConfig.Tracer), g.shouldPing(config.ShouldPing)
+	return nil
+}
+
+var guardOptions = []string{
+	"Name", "Primary", "Reserved", "Spare", "MaxWaiting", "Tracking", "Strict", "TrackCallers", "AcquireTimeout",
+	"StallThreshold", "LeakThreshold", "SkipStackDumps", "Logger", "OnAcquire", "OnRelease",
+}
+
+func checkGuardOptions(o nestpool.Options, total int32) error {
+	fields := reflect.ValueOf(o)
+	for _, f := range reflect.VisibleFields(fields.Type()) {
+		if f.IsExported() && !slices.Contains(guardOptions, f.Name) && !fields.FieldByIndex(f.Index).IsZero() {
+			return fmt.Errorf("nestpgx: Options.%s cannot apply to a guard, since pgxpool manages the connections", f.Name)
+		}
+	}
+	trial, err := newGate(o, total)
+	if err == nil {
+		trial.close()
+	}
+	return err
+}
+
+// A guard is a tracer that takes a permit for each acquire, from its pool's Gate.
+type guard struct {
+	options  nestpool.Options
+	number   int64
+	errands  errand.Runner
+	latest   atomic.Pointer[Gate] // most guards have one pool
+	bindings sync.Map             // of *binding, by *pgx.Conn
+	warned   atomic.Bool
+}
+
+var lastGuard atomic.Int64
+
+// chain has the guard take its permit after the user's tracer has started, and see to
+// it before that one ends. So a span covers the wait, and a panic loses no permit.
+func (g *guard) chain(users pgx.QueryTracer) pgx.QueryTracer {
+	t := multitracer.New()
+	if users != nil {
+		t = multitracer.New(users)
+	}
+	t.PoolAcquireTracers = slices.Concat([]pgxpool.AcquireTracer{acquireEnd{g}}, t.PoolAcquireTracers, []pgxpool.AcquireTracer{acquireStart{g}})
+	t.PoolReleaseTracers, t.QueryTracers = append(t.PoolReleaseTracers, g), append(t.QueryTracers, g)
+	return t
+}
+
+// shouldPing notices an acquire that no guard has seen.
+func (g *guard) shouldPing(users func(context.Context, ShouldPingParams) bool) func(context.Context, ShouldPingParams) bool {
+	return func(ctx context.Context, params ShouldPingParams) bool {
+		if ctx.Value(anyGuard{}) == nil && !g.warned.Swap(true) {
+			g.errands.Warn(true, "nestpgx: the pool is not guarded, since its tracer was replaced after Guard; call Guard last")
+		}
+		if users != nil {
+			return users(ctx, params)
+		}
+		return params.IdleDuration > time.Second // as pgxpool does
+	}
+}
+
+// A passage is the context of one acquire, from its start to its end.
+type passage struct {
+	context.Context
+	gate    *Gate
+	permit  permit
+	refusal error // makes the context done, and pgxpool passes it on as it is
+}
+
+type anyGuard struct{}
+
+var closedChannel = func() chan struct{} { c := make(chan struct{}); close(c); return c }()
+
+func (p *passage) Value(key any) any {
+	if _, isAny := key.(anyGuard); isAny || key == any(p.gate.guard) {
+		return p
+	}
+	return p.Context.Value(key)
+}
+
+func (p *passage) Done() <-chan struct{} {
+	if p.refusal != nil {
+		return closedChannel
+	}
+	return p.Context.Done()
+}
+
+func (p *passage) Err() error {
+	if p.refusal != nil {
+		return p.refusal
+	}
+	return p.Context.Err()
+}
+
+type acquireStart struct{ *guard }
+
+func (g acquireStart) TraceAcquireStart(ctx context.Context, pool *pgxpool.Pool, _ pgxpool.TraceAcquireStartData) context.Context {
+	gate := g.gateFor(pool)
+	if gate.guard != g.guard || ctx.Err() != nil && ctx.Value(probe{}) != nil {
+		return ctx
+	}
+	p := &passage{Context: ctx, gate: gate}
+	if p.permit, p.refusal = gate.permits.Acquire(ctx); p.refusal == nil {
+		p.permit.Value().conn.Store(nil)
+	}
+	return p
+}
+
+func (acquireStart) TraceAcquireEnd(context.Context, *pgxpool.Pool, pgxpool.TraceAcquireEndData) {}
+
+type acquireEnd struct{ *guard }
+
+func (acquireEnd) TraceAcquireStart(ctx context.Context, _ *pgxpool.Pool, _ pgxpool.TraceAcquireStartData) context.Context {
+	return ctx
+}
+
+// TraceAcquireEnd goes by data.Conn, since data.Err is nil after a hook's panic.
+func (g acquireEnd) TraceAcquireEnd(ctx context.Context, pool *pgxpool.Pool, data pgxpool.TraceAcquireEndData) {
+	p, _ := ctx.Value(g.guard).(*passage)
+	if p == nil || p.permit == (permit{}) || p.gate.pool.Value() != pool {
+		return
+	}
+	if data.Conn == nil {
+		p.permit.Release()
+	} else {
+		p.gate.bind(data.Conn, p.permit)
+	}
+	p.permit = permit{}
+}
+
+func (g *guard) TraceRelease(_ *pgxpool.Pool, data pgxpool.TraceReleaseData) {
+	g.bindingOf(data.Conn).swap(permit{}).Release()
+}
+
+// TraceQueryStart marks the holder as at work, for diagnosis.
+func (g *guard) TraceQueryStart(ctx context.Context, conn *pgx.Conn, _ pgx.TraceQueryStartData) context.Context {
+	_ = g.bindingOf(conn).current().StartWork() // it fails for a connection that has no permit
+	return ctx
+}
+
+func (g *guard) TraceQueryEnd(_ context.Context, conn *pgx.Conn, _ pgx.TraceQueryEndData) {
+	g.bindingOf(conn).current().EndWork()
+}
+
+// bindingOf returns nil for a connection that has never had a permit.
+func (g *guard) bindingOf(conn *pgx.Conn) *binding {
+	found, _ := g.bindings.Load(conn)
+	b, _ := found.(*binding)
+	return b
+}
+
+// isGuardedStatement reports whether the innermost Acquire on this goroutine is for a call
+// that gives its connection back by itself. A guard cannot read rows ahead.
+func isGuardedStatement() bool {
+	var stack [32]uintptr
+	frames := runtime.CallersFrames(stack[:runtime.Callers(2, stack[:])])
+	for isNext := false; ; {
+		frame, more := frames.Next()
+		_, method, _ := strings.Cut(frame.Function, "pgxpool.(*Pool).")
+		if isNext || !more {
+			return isNext && (method == "Exec" || method == "QueryRow" || method == "Ping")
+		}
+		isNext = method == "Acquire"
+	}
+}
