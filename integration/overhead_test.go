@@ -55,6 +55,18 @@ func BenchmarkQueryOverhead(b *testing.B) {
 		on := func(db pgxDBTX) func() error { return func() error { return db.QueryRow(ctx, query, 1).Scan(&n) } }
 		sideBySide(b, on(stock), on(ours))
 	})
+	b.Run("guard", func(b *testing.B) {
+		stock, err := pgxpool.New(ctx, dsn)
+		require.NoError(b, err)
+		defer stock.Close()
+		config := stock.Config()
+		require.NoError(b, nestpgx.Guard(config, nestpool.Options{}))
+		ours, err := pgxpool.NewWithConfig(ctx, config)
+		require.NoError(b, err)
+		defer ours.Close()
+		on := func(db pgxDBTX) func() error { return func() error { return db.QueryRow(ctx, query, 1).Scan(&n) } }
+		sideBySide(b, on(stock), on(ours))
+	})
 	for name, on := range map[string]func(*testing.B, *sql.DB) func() error{
 		"nestsql": func(_ *testing.B, db *sql.DB) func() error {
 			return func() error { return db.QueryRowContext(ctx, query, 1).Scan(&n) }

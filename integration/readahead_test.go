@@ -114,7 +114,12 @@ func TestPgxRowsThatWereReadAheadGiveWhatLiveOnesGive(t *testing.T) {
 		"CollectRows by name": {query: mixed, read: func(rows pgx.Rows) (any, error) {
 			return pgx.CollectRows(rows, pgx.RowToStructByName[mixedRow])
 		}},
-		"closed early":        {query: mixed, read: func(rows pgx.Rows) (any, error) { return rows.Next(), nil }},
+		"closed early": {query: mixed, read: func(rows pgx.Rows) (any, error) { return rows.Next(), nil }},
+		"Scan after Close": {query: mixed, read: func(rows pgx.Rows) (any, error) {
+			rows.Next()
+			rows.Close()
+			return nil, rows.Scan(nil, nil, nil, nil, nil)
+		}, err: "already closed"},
 		"no rows":             {query: "select 1 where false", read: collecting(rowValues)},
 		"no result":           {query: "set application_name = 'shop'", read: collecting(rowValues)},
 		"unregistered type":   {query: "select '0/1'::pg_lsn", read: collecting(rowValues)},
@@ -123,7 +128,7 @@ func TestPgxRowsThatWereReadAheadGiveWhatLiveOnesGive(t *testing.T) {
 		"error after rows":    {query: "select 6 / (3 - n) from generate_series(1, 5) n", read: collecting(pgx.RowTo[int]), err: "22012"},
 		"registered, Scan":    {query: diaries, read: collecting(pgx.RowToStructByPos[diaryRow])},
 		"registered, Values":  {query: diaries, read: collecting(rowValues)},
-		"anonymous record":    {query: "select row(1, 'sad'::mood)", read: collecting(rowValues), keepsSpare: true},
+		"anonymous record":    {query: "select row(1, 'sad'::mood)", read: collecting(rowValues)},
 		"over 1 MiB":          {query: large, read: collecting(rowValues), keepsSpare: true},
 		"over 1 MiB, raw":     {query: large, read: collecting(rowBytes), keepsSpare: true},
 		"over 1 MiB, failing": {query: large + " where 1 / (1900 - n) >= 0", read: collecting(rowValues), err: "22012", keepsSpare: true},

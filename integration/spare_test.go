@@ -270,8 +270,7 @@ func (s *scene) sometimesHolding(ctx context.Context, i int, shared work) error 
 
 func (s *scene) singleflight(ctx context.Context, i int) error {
 	return s.sometimesHolding(ctx, i, func(ctx context.Context) error {
-		_, err, _ := s.flights.Do(fmt.Sprint(i/50), func() (any, error) { return nil, s.call(i)(ctx) })
-		return err
+		return (<-s.flights.DoChan(fmt.Sprint(i/50), func() (any, error) { return nil, s.call(i)(ctx) })).Err
 	})
 }
 

@@ -1,0 +1,85 @@
+package nestpgx
+
+import (
+	"context"
+	"reflect"
+	"slices"
+	"testing"
+
+	"github.com/jackc/pgx/v5/pgxpool"
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/nestpool/nestpool"
+	"github.com/nestpool/nestpool/internal/servers"
+)
+
+func TestAnOptionThatCannotApplyToAGuardIsNamedAndChangesNothing(t *testing.T) {
+	bad := map[string]nestpool.Options{"Primary": {Primary: 4}, "Reserved": {Reserved: []int{4}}, "Spare": {Spare: 3}, "Tracking": {Tracking: 9}}
+	for _, field := range reflect.VisibleFields(reflect.TypeFor[nestpool.Options]()) {
+		if field.IsExported() && field.Name != "OnTransition" && !slices.Contains(guardOptions, field.Name) {
+			var o nestpool.Options
+			switch v := reflect.ValueOf(&o).Elem().FieldByIndex(field.Index); v.Kind() {
+			case reflect.Bool:
+				v.SetBool(true)
+			case reflect.Map:
+				v.Set(reflect.MakeMap(v.Type()))
+			case reflect.Struct:
+				v.Field(0).SetInt(1)
+			default:
+				v.SetInt(1)
+			}
+			bad[field.Name] = o
+		}
+	}
+	for name, o := range bad {
+		config, err := pgxpool.ParseConfig("pool_max_conns=4")
+		require.NoError(t, err)
+		assert.ErrorContains(t, Guard(config, o), "Options."+name)
+		assert.True(t, config.ConnConfig.Tracer == nil && config.ShouldPing == nil, name)
+	}
+	assert.Error(t, Guard(nil, nestpool.Options{}))
+	assert.Nil(t, GateOf(nil))
+}
+
+func TestWithoutACensusOnlyAClosedConnectionThatIsMissingLosesItsPermit(t *testing.T) {
+	config, err := pgxpool.ParseConfig(servers.NewPostgres(t).DSN("postgres"))
+	require.NoError(t, err)
+	require.NoError(t, Guard(config, nestpool.Options{}))
+	pool, err := pgxpool.NewWithConfig(t.Context(), config)
+	require.NoError(t, err)
+	defer pool.Close()
+	gate := GateOf(pool)
+	gate.hasCensus = false
+
+	dead, err := pool.Acquire(t.Context())
+	require.NoError(t, err)
+	require.NoError(t, dead.Conn().Close(t.Context()))
+	assert.Equal(t, 1, gate.freeHijacked())
+	dead.Release()
+
+	taken, err := pool.Acquire(t.Context())
+	require.NoError(t, err)
+	conn := taken.Hijack()
+	assert.Equal(t, 1, gate.freeHijacked())
+	require.NoError(t, conn.Close(context.Background()))
+	for gate.freeHijacked() > 0 { // pgxpool destroys the dead one in the background
+		require.NoError(t, t.Context().Err())
+	}
+	assert.Zero(t, gate.permits.Stats().InUse)
+}
+
+// pgxpool reports neither a connection nor an error after a hook's panic.
+func TestAnAcquireThatEndsWithNothingFreesItsPermit(t *testing.T) {
+	config, err := pgxpool.ParseConfig("")
+	require.NoError(t, err)
+	require.NoError(t, Guard(config, nestpool.Options{}))
+	pool, err := pgxpool.NewWithConfig(t.Context(), config)
+	require.NoError(t, err)
+	defer pool.Close()
+	tracer := config.ConnConfig.Tracer.(pgxpool.AcquireTracer)
+	ctx := tracer.TraceAcquireStart(t.Context(), pool, pgxpool.TraceAcquireStartData{})
+	assert.Equal(t, 1, GateOf(pool).Snapshot().Stats.InUse)
+	tracer.TraceAcquireEnd(ctx, pool, pgxpool.TraceAcquireEndData{})
+	assert.Zero(t, GateOf(pool).Snapshot().Stats.InUse)
+}
