@@ -44,7 +44,7 @@ func run(dsn string) (err error) {
 		return err
 	}
 	defer func() { err = errors.Join(err, db.Close()) }()
-	db.SetMaxOpenConns(3) // here, and not on what orm.DB() returns
+	db.SetMaxOpenConns(4)
 
 	orm, err := gorm.Open(postgres.New(postgres.Config{Conn: db.DB}))
 	if err != nil {
