@@ -108,7 +108,7 @@ var errAskAgain = errors.New("nestpool: ask again")
 func (p *core) askAgain(c *claim, polls int) (loan, error) {
 	const pause, most = 2 * time.Millisecond, 2500
 	switch time.Sleep(pause); {
-	case isDone(c.done):
+	case c.ctx.Err() != nil:
 		return loan{}, p.ledger.cancelled(c.ctx)
 	case polls < most:
 		return p.ask(c)

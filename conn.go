@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"github.com/nestpool/nestpool/internal/clock"
-	"github.com/nestpool/nestpool/internal/list"
+	"github.com/nestpool/nestpool/internal/owner"
 	"github.com/nestpool/nestpool/internal/stock"
 )
 
@@ -79,8 +79,8 @@ type conn struct {
 	pool  *core
 	value box
 
-	seat    seat
-	ofOwner list.Link[any]
+	seat    seat // stale between loans
+	ofOwner owner.Loan
 	lentAt  time.Duration
 	site    string
 	thread
@@ -134,14 +134,15 @@ func (l loan) accept(asked *claim) {
 
 // endLoan returns the permit that c's holder had.
 func (c *conn) endLoan() seat {
-	c.lease.Store(c.lease.Load()&^workMask + nextLoan)
+	c.endLease()
 	return c.unseat()
 }
 
-func (c *conn) unseat() (s seat) {
-	c.ofOwner.Remove()
-	s, c.seat = c.seat, s
-	return s
+func (c *conn) endLease() { c.lease.Store(c.lease.Load()&^workMask + nextLoan) }
+
+func (c *conn) unseat() seat {
+	c.seat.owner.Detach(&c.ofOwner)
+	return c.seat
 }
 
 func (l loan) end(why stock.Reason) {

@@ -111,7 +111,7 @@ func (p *core) stockConfig() stock.Config {
 	c := stock.Config{
 		New: func() *stock.Slot {
 			c := &conn{pool: p}
-			c.Item = c
+			c.Item, c.ofOwner.Item = c, c
 			return &c.Slot
 		},
 		Limits: func(class string) (int, time.Duration) {
@@ -131,16 +131,7 @@ func (p *core) stockConfig() stock.Config {
 }
 
 // prepare has a connection pass the hooks that run on its requester's goroutine.
-func (l loan) prepare(asked *claim) error {
-	c := l.conn
-	c.hadTag = c.Tag() == asked.scope.tag
-	if c.hadTag && !asked.scope.clean && c.pool.driver.beforeLend == nil {
-		return nil
-	}
-	return l.runHooks(asked)
-}
-
-func (l loan) runHooks(asked *claim) (err error) {
+func (l loan) prepare(asked *claim) (err error) {
 	returned := false
 	defer func() {
 		if !returned {

@@ -120,7 +120,7 @@ func (p *core) tellMoveLocked(c *stock.Slot, from, to State, why Reason) {
 	if from == DoesNotExist {
 		event.DialTime = c.DialTime()
 	}
-	p.outbox.events = append(p.outbox.events, func() { hook(event) })
+	p.outbox.tell(func() { hook(event) })
 }
 
 // countReleaseLocked is for a loan that is about to end, and that somebody has had.
@@ -128,10 +128,13 @@ func (p *core) countReleaseLocked(c *conn) {
 	held := p.clock.Now() - c.lentAt
 	p.ledger.HoldTime += held
 	p.monitor.Moved()
-	if hook := p.options.OnRelease; hook != nil && c.isObserved {
-		event := ReleaseEvent{c.Class().Name, int(c.seat.Level), held}
-		p.outbox.events = append(p.outbox.events, func() { hook(event) })
+	if p.options.OnRelease != nil && c.isObserved {
+		p.tellReleaseLocked(ReleaseEvent{c.Class().Name, int(c.seat.Level), held})
 	}
+}
+
+func (p *core) tellReleaseLocked(event ReleaseEvent) {
+	p.outbox.tell(func() { p.options.OnRelease(event) })
 }
 
 func (p *core) borrowObserved(c *claim) (loan, error) {

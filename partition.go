@@ -92,8 +92,8 @@ func (g *gate) lowestFree(level int) (partition int, ok bool) {
 // holds back only first requests, which hold nothing and so are part of no cycle.
 func (g *gate) offer(level int, q *quota) (partition int, ok bool) {
 	switch {
-	case level == 0 && q != nil && q.IsFull():
-		return 0, false
+	case level == 0:
+		return 0, g.isFree(0) && (q == nil || !q.IsFull())
 	case g.routed:
 		return level, !g.isTooDeep(level) && g.isFree(level)
 	}
@@ -111,19 +111,27 @@ func (g *gate) grant(l *owner.Lineage, q *quota, level, k int) seat {
 	} else if s.quota = q; q != nil {
 		q.Out++
 	}
-	if l.Holder() != 0 {
+	if level > 0 {
 		s.owner = g.owners.Push(l, s.Permit, !g.routed)
-		g.line.Moved(l.Holder(), s.owner.Level())
+	} else if l.Holder() != 0 {
+		s.owner = g.owners.PushFirst(l, s.Partition)
 	}
-	if l.HasGuest() {
-		for _, id := range l.IDs() {
-			g.line.Moved(id, g.owners.Find(id).Level())
-		}
+	if g.line.Watched() > 0 {
+		g.tellLine(l)
 	}
 	if g.ceiling != 0 {
 		g.measure()
 	}
 	return s
+}
+
+// tellLine follows a grant, which changes the level of l's holder, and perhaps of its guests.
+func (g *gate) tellLine(l *owner.Lineage) {
+	for i, id := range l.IDs() {
+		if i == 0 || l.HasGuest() {
+			g.line.Moved(id, g.owners.Find(id).Level())
+		}
+	}
 }
 
 // giveBack returns the top permit of the seat's owner, whichever seat it is. Were it
@@ -148,7 +156,9 @@ func (g *gate) giveBack(s seat) (isDraining bool) {
 		} else {
 			s.Permit, heir = g.owners.Pop(o)
 		}
-		g.line.Moved(o.ID(), o.Level())
+		if g.line.Watched() > 0 {
+			g.line.Moved(o.ID(), o.Level())
+		}
 		o = heir
 	}
 	if g.partitions[s.Partition].out--; s.Partition == 0 {
@@ -173,7 +183,10 @@ func (g *gate) enqueue(r *request, q *quota) {
 // next returns the waiting request whose turn it is, if there is a permit for it or
 // if the gate refuses it. The caller must admit or dequeue it.
 func (g *gate) next() *request {
-	if g.strict && g.line.WaitingAt(g.count) > 0 {
+	switch {
+	case g.line.IsPlain() && !g.isFree(0):
+		return nil
+	case g.strict && g.line.WaitingAt(g.count) > 0:
 		return g.line.First(g.count)
 	}
 	for k := range g.count {
@@ -244,6 +257,10 @@ func (g *gate) quotaOf(class string) *quota {
 	if g.quotas == nil {
 		return nil
 	}
+	return g.findQuota(class)
+}
+
+func (g *gate) findQuota(class string) *quota {
 	q := g.quotas[class]
 	if q == nil && g.maxOf(class) > 0 {
 		q = g.spareQuotas.Get()

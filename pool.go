@@ -51,13 +51,28 @@ type core struct {
 
 // An outbox has what must wait until the lock is dropped.
 type outbox struct {
-	woken    *request
+	isFull bool
+	woken  *request
+	calls  *calls
+}
+
+// calls are for the user's hooks and logger.
+type calls struct {
 	events   []func()
 	warnings []diagnose.Warning
 }
 
+func (o *outbox) toCall() *calls {
+	if o.isFull = true; o.calls == nil {
+		o.calls = new(calls)
+	}
+	return o.calls
+}
+
+func (o *outbox) tell(event func()) { o.toCall().events = append(o.toCall().events, event) }
+
 func (o *outbox) wake(r *request, with signal) {
-	r.signal, r.nextWoken, o.woken = with, o.woken, r
+	r.signal, r.nextWoken, o.woken, o.isFull = with, o.woken, r, true
 }
 
 // New returns an empty pool, or an error that names the bad field. It does not
@@ -135,7 +150,6 @@ func (p *Pool[T]) Do(ctx context.Context, fn func(context.Context, T) error) err
 // A claim is what a caller asks for, and what has come of it so far.
 type claim struct {
 	ctx     context.Context
-	done    <-chan struct{} // polled under the lock, where ctx's methods must not run
 	scope   *scope
 	lineage owner.Lineage
 	site    string // only with TrackCallers
@@ -178,13 +192,16 @@ type order struct {
 
 func (p *core) acquire(ctx context.Context, mode adapter.Mode) (loan, error) {
 	var c claim // filled in place, as copying a literal shows in a profile
-	c.ctx, c.done, c.scope, c.mode = ctx, ctx.Done(), scopeOf(ctx), mode
+	c.ctx, c.scope, c.mode = ctx, scopeOf(ctx), mode
 	if c.scope.unit != nil {
 		if u := p.unitFor(c.scope); u != nil {
 			return u.acquire(&c)
 		}
 	}
-	return p.acquireOwn(&c)
+	if p.options.TrackCallers || p.options.OnAcquire != nil {
+		return p.acquireOwn(&c)
+	}
+	return p.borrow(&c)
 }
 
 // acquireOwn gets a connection that is not a unit's yet.
@@ -202,15 +219,19 @@ func (p *core) acquireOwn(c *claim) (loan, error) {
 func (p *core) borrow(c *claim) (loan, error) {
 	s := c.scope
 	switch {
-	case isDone(c.done):
+	case c.ctx.Err() != nil:
 		return loan{}, p.ledger.cancelled(c.ctx)
 	case slices.Contains(s.hookOf, p):
 		return loan{}, errAcquireInHook
 	case len(s.class) > maxName || len(s.tag) > maxName:
 		return loan{}, errLongName
 	}
-	c.lineage.Add(s.token, p.askerOf(s), p.options.Tracking == ByGoroutine)
-	if c.goroutine = goroutine.ID(); p.options.Spare > 0 && p.rescuer.wantsParents.Load() {
+	asker := p.askerOf(s)
+	c.lineage.Add(s.token, asker, p.options.Tracking == ByGoroutine)
+	if c.goroutine = asker.Goroutine; c.goroutine == 0 {
+		c.goroutine = goroutine.ID()
+	}
+	if p.options.Spare > 0 && p.rescuer.wantsParents.Load() {
 		c.parent = stacks.Parent()
 	}
 
@@ -219,7 +240,10 @@ func (p *core) borrow(c *claim) (loan, error) {
 		l, err = p.askAgain(c, polls)
 	}
 	for rejections := 0; err == nil; {
-		rejection := l.prepare(c)
+		var rejection error
+		if l.conn.hadTag = l.conn.Tag() == s.tag; !l.conn.hadTag || s.clean || p.driver.beforeLend != nil {
+			rejection = l.prepare(c)
+		}
 		if rejection == nil {
 			l.accept(c)
 			return l, nil
@@ -302,6 +326,12 @@ func (p *core) newRequestLocked(c *claim) *request {
 
 // settleLocked hands out whatever the last change made available.
 func (p *core) settleLocked() {
+	if p.gate.line.Len() > 0 || !p.stock.IsSettled() || p.rescuer.isAlert {
+		p.serveLocked()
+	}
+}
+
+func (p *core) serveLocked() {
 	for {
 		for p.gate.line.Len() > 0 {
 			r := p.gate.next()
@@ -406,12 +436,12 @@ func (p *core) closeOrderLocked(r *request) {
 // lendLocked starts a loan, which counts for nothing until its requester accepts it.
 func (p *core) lendLocked(slot *stock.Slot, s seat, to *claim) loan {
 	c := connOf(slot)
-	c.seat, c.lentAt, c.site, c.isNew, c.isObserved = s, p.clock.Now(), to.site, false, true
+	if c.seat, c.lentAt, c.isNew, c.isObserved = s, p.clock.Now(), false, true; p.options.TrackCallers {
+		c.site = to.site
+	}
 	c.thread, c.isOnSpare = to.thread, to.isOnSpare
 	c.resumed = s.owner != nil && slot.LastOwner() == s.owner.ID()
-	if s.owner != nil {
-		s.owner.Attach(&c.ofOwner, c)
-	}
+	s.owner.Attach(&c.ofOwner)
 	p.monitor.Moved()
 	p.ledger.DeepestLevel = max(p.ledger.DeepestLevel, int(s.Level))
 	l := loan{conn: c, number: c.lease.Load()}
@@ -482,7 +512,7 @@ func (p *core) waitAndUnlock(r *request, c *claim) (loan, error) {
 		p.change(func() { p.warnTooDeepLocked(r) })
 	}
 	l, err := r.loan, r.err
-	if err == nil && isDone(r.done) { // a cancellation wins over a grant that races it
+	if err == nil && r.ctx.Err() != nil { // a cancellation wins over a grant that races it
 		l, err = loan{}, p.passOn(r)
 	}
 	*c = r.claim
@@ -493,14 +523,14 @@ func (p *core) waitAndUnlock(r *request, c *claim) (loan, error) {
 
 // await returns r's next signal. If r's context ends first, it has r leave.
 func (p *core) await(r *request) signal {
-	switch {
+	switch done := r.ctx.Done(); {
 	case r.isVisitor:
 		return p.awaitAsVisitor(r)
-	case r.done != nil:
+	case done != nil:
 		select {
 		case s := <-r.ready:
 			return s
-		case <-r.done:
+		case <-done:
 			p.leave(r)
 		}
 	}
@@ -537,7 +567,7 @@ const maxRejections = 3
 func (p *core) retry(c *claim, l loan, rejection error, newOnes *int) (loan, error) {
 	slot := &l.conn.Slot
 	var causes []error
-	if isDone(c.done) {
+	if c.ctx.Err() != nil {
 		causes = causesOf(c.ctx)
 	}
 	p.lock()
@@ -604,17 +634,19 @@ func (p *core) advanceLocked(now clock.Reading) {
 	p.stock.SetTime(p.clock.Now())
 }
 
-func (p *core) unlock() { p.unlockAndRun(true) }
+func (p *core) unlock() {
+	if p.outbox.isFull {
+		p.unlockAndRun(true)
+	} else {
+		p.mu.Unlock()
+	}
+}
 
 // unlockAndRun drops the mutex, wakes requests, and only then starts the user's
 // callbacks. A caller that is about to wait in line does not wait for those.
 func (p *core) unlockAndRun(mayWait bool) {
 	out := &p.outbox
-	if out.woken == nil && out.events == nil && out.warnings == nil {
-		p.mu.Unlock()
-		return
-	}
-	woken, events, warnings := out.woken, out.events, out.warnings
+	woken, calls := out.woken, out.calls
 	*out = outbox{}
 	p.mu.Unlock()
 	for woken != nil {
@@ -622,10 +654,16 @@ func (p *core) unlockAndRun(mayWait bool) {
 		woken, r.nextWoken = r.nextWoken, nil
 		r.wake()
 	}
-	if events != nil {
-		p.errands.Run(mayWait, events...)
+	if calls != nil {
+		p.run(calls, mayWait)
 	}
-	for _, w := range warnings {
+}
+
+func (p *core) run(calls *calls, mayWait bool) {
+	if calls.events != nil {
+		p.errands.Run(mayWait, calls.events...)
+	}
+	for _, w := range calls.warnings {
 		p.errands.Warn(mayWait, "nestpool: "+w.Message, w.Args...)
 	}
 }

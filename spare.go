@@ -30,6 +30,7 @@ type candidate = rescue.Waiter[*request]
 
 // A rescuer is a pool's state for lending spares.
 type rescuer struct {
+	isAlert      bool // it has to hear of changes even if nobody waits
 	window       rescue.Window
 	desk         rescue.Desk[*request]
 	holders      []rescue.Holder  // only to reuse its memory
@@ -98,9 +99,7 @@ func (s *rescuer) isReader(l *owner.Lineage) bool {
 func (p *core) lendSparesLocked() bool {
 	g, s, now := &p.gate, &p.rescuer, p.clock.Now()
 	if g.line.Len() == 0 {
-		if s.window.Rest(); !s.wantsParents.Load() {
-			return false
-		}
+		s.window.Rest()
 	} else {
 		opened, next := s.window.Look(now, g.primaryReturns, p.hasIdleHolderLocked)
 		if p.clock.WakeBy(next); opened {
@@ -111,6 +110,7 @@ func (p *core) lendSparesLocked() bool {
 		}
 	}
 	isOpen := !p.clock.IsDue(s.window.Until())
+	s.isAlert = isOpen || g.line.Len() > 0
 	if wants := isOpen && g.partitions[evidenceSpare].size > 0; wants != s.wantsParents.Load() {
 		s.wantsParents.Store(wants)
 	}

@@ -168,7 +168,7 @@ func (u *Unit) acquire(c *claim) (loan, error) {
 	if u.pool.options.ForceSharing == Unshareable {
 		return loan{}, cannotShare("Options.ForceSharing forbids it")
 	}
-	if isDone(c.done) {
+	if c.ctx.Err() != nil {
 		return loan{}, u.pool.ledger.cancelled(c.ctx)
 	}
 	user := goroutine.ID()

@@ -328,7 +328,7 @@ func (p *core) checkHolderLocked(c *conn) {
 
 // closeReclaimedLocked runs when the holder lets go.
 func (p *core) closeReclaimedLocked(c *conn) {
-	if c.endLoan(); p.driver.Abort != nil {
+	if c.endLease(); p.driver.Abort != nil {
 		p.abortedLocked(c)
 	}
 }
@@ -342,7 +342,8 @@ func (p *core) abortedLocked(c *conn) {
 
 func (p *core) warnLocked(w diagnose.Warning) {
 	if w.Message != "" {
-		p.outbox.warnings = append(p.outbox.warnings, w)
+		calls := p.outbox.toCall()
+		calls.warnings = append(calls.warnings, w)
 	}
 }
 
@@ -437,7 +438,7 @@ func (w *waker) wake() {
 
 func (p *core) awaitAsVisitor(r *request) signal {
 	for ; r.told.Load() == 0; p.poll() {
-		if isDone(r.done) {
+		if r.ctx.Err() != nil {
 			p.leave(r)
 		}
 	}

@@ -5,17 +5,22 @@ package goroutine
 import (
 	"runtime"
 	"sync"
+	"sync/atomic"
 
 	"github.com/petermattis/goid"
 )
 
-var fastIsRight = sync.OnceValue(func() bool { return agrees(goid.Get) })
+var (
+	checkFast   = sync.OnceFunc(func() { fastIsRight.Store(agrees(goid.Get)) })
+	fastIsRight atomic.Bool
+)
 
 // ID returns the calling goroutine's id, which is positive and never reused.
 func ID() int64 {
-	if fastIsRight() {
+	if fastIsRight.Load() {
 		return goid.Get()
 	}
+	checkFast()
 	return fromStack()
 }
 

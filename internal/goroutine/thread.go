@@ -16,6 +16,9 @@ var (
 // Current returns the calling thread, or the one that it stands in for.
 func Current() Thread {
 	id := ID()
+	if standInCount.Load()|lastJob.Load() == 0 {
+		return Thread{Goroutine: id}
+	}
 	if standInCount.Load() > 0 {
 		if t, ok := standIns.Load(id); ok {
 			return t.(Thread)

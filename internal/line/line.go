@@ -55,6 +55,9 @@ type queue[R any] struct {
 // Len returns the number of requests that wait.
 func (l *Line[R]) Len() int { return l.all.Len() }
 
+// IsPlain reports whether all are first requests that have no quota, and wait on no holder.
+func (l *Line[R]) IsPlain() bool { return l.plain.members.Len() == l.all.Len() }
+
 // WaitingAt returns the number that wait at a level, but for those that a Quota holds
 // back. At the line's depth, it is the number that are too deep.
 func (l *Line[R]) WaitingAt(level int) int { return l.queueAt(level).tickets }
@@ -136,6 +139,10 @@ func (l *Line[R]) First(level int) (none R) {
 // The deepest goes first, because it holds locks. Requests that are too deep may
 // take any permit, but have no more priority than first requests.
 func (l *Line[R]) Next(lowest int) (none R) {
+	if t := l.plain.members.First(); t != nil && lowest == 0 && l.IsPlain() {
+		l.queues[0].passedOver = 0
+		return t.request
+	}
 	var turn *queue[R]
 	for level := l.depth - 1; level >= max(lowest, 1); level-- {
 		turn = contest(turn, &l.queues[level])

@@ -115,12 +115,7 @@ func (l *Line[R]) prune(p *party[R]) {
 
 // Moved says that an owner's level has changed.
 func (l *Line[R]) Moved(owner int64, level int) {
-	if l.watched.Len() > 0 {
-		l.move(l.watched.Get(owner), level)
-	}
-}
-
-func (l *Line[R]) move(w *watch[R], level int) {
+	w := l.watched.Get(owner)
 	if w == nil {
 		return
 	}

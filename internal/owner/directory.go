@@ -16,17 +16,20 @@ type Permit struct{ Level, Partition int32 }
 // A Directory has the owners that hold permits in one pool, and nothing of any
 // other. It is empty when it is zero.
 type Directory struct {
-	byID   index.Index[*Owner]
+	// An owner takes the seat for its id if that is empty, which costs no pointer's write.
+	seats  [64]*Owner
+	seated int
+	byID   index.Index[*Owner] // the others
 	spares list.Spares[Owner]
 }
 
 // An Owner is valid for as long as it holds a permit.
 type Owner struct {
-	entry   index.Entry[*Owner]
 	id      ID
 	stack   []rung // with levels rising
-	loans   list.List[any]
+	loans   []*Loan
 	storage [2]rung // backs stack at the usual depths
+	entry   index.Entry[*Owner]
 }
 
 type rung struct {
@@ -76,19 +79,84 @@ func (o *Owner) Stack() iter.Seq2[Permit, []ID] {
 	}
 }
 
-// Attach lists what one of o's permits is used for, until link is removed.
-func (o *Owner) Attach(link *list.Link[any], loan any) { o.loans.PushBack(link, loan) }
+// A Loan is what one of an owner's permits is used for.
+type Loan struct {
+	Item  any
+	index int
+}
+
+// Attach lists l until Detach. It does nothing on a nil Owner.
+func (o *Owner) Attach(l *Loan) {
+	if o != nil {
+		l.index, o.loans = len(o.loans), append(o.loans, l)
+	}
+}
+
+// Detach does nothing on a nil Owner.
+func (o *Owner) Detach(l *Loan) {
+	if o != nil {
+		end := len(o.loans) - 1
+		if last := o.loans[end]; last != l {
+			o.loans[l.index], last.index = last, l.index
+		}
+		o.loans[end], o.loans = nil, o.loans[:end]
+	}
+}
 
 // Len returns the number of owners.
-func (d *Directory) Len() int { return d.byID.Len() }
+func (d *Directory) Len() int { return d.seated + d.byID.Len() }
+
+func (d *Directory) seat(id ID) **Owner { return &d.seats[uint64(id)%uint64(len(d.seats))] }
 
 // Find returns nil for an owner that holds nothing.
-func (d *Directory) Find(id ID) *Owner { return d.byID.Get(id) }
+func (d *Directory) Find(id ID) *Owner {
+	if o := *d.seat(id); o != nil && o.id == id && len(o.stack) > 0 {
+		return o
+	}
+	return d.byID.Get(id)
+}
+
+// PushFirst is Push for a request at level 0.
+func (d *Directory) PushFirst(l *Lineage, partition int32) *Owner {
+	o := d.admit(l.Holder())
+	o.stack = o.stack[:1]
+	o.stack[0].Permit, o.stack[0].under = Permit{0, partition}, l.parent
+	return o
+}
+
+func (d *Directory) admit(id ID) *Owner {
+	seat := d.seat(id)
+	o := *seat
+	if o == nil || len(o.stack) > 0 {
+		o = d.spares.Get()
+		if o.stack = o.storage[:0]; *seat != nil {
+			o.id, o.storage = id, [2]rung{}
+			d.byID.Add(&o.entry, o, id)
+			return o
+		}
+		*seat = o
+	}
+	o.id = id
+	d.seated++
+	return o
+}
+
+func (d *Directory) dismiss(o *Owner) {
+	if *d.seat(o.id) == o {
+		d.seated--
+		return
+	}
+	d.byID.Remove(&o.entry)
+	d.spares.Put(o)
+}
 
 // Level is one above the highest level that anyone in l holds, or 0.
 func (d *Directory) Level(l *Lineage) (level int) {
+	if l.len == 1 {
+		return d.Find(l.Holder()).Level()
+	}
 	for _, id := range l.IDs() {
-		level = max(level, d.byID.Get(id).Level())
+		level = max(level, d.Find(id).Level())
 	}
 	return level
 }
@@ -100,8 +168,8 @@ func (d *Directory) Loans(l *Lineage) iter.Seq[any] {
 		for _, id := range l.IDs() {
 			if o := d.Find(id); o != nil && !slices.Contains(seen, o) {
 				seen = append(seen, o)
-				for loan := range o.loans.All() {
-					if !yield(loan) {
+				for _, loan := range o.loans {
+					if !yield(loan.Item) {
 						return
 					}
 				}
@@ -115,9 +183,7 @@ func (d *Directory) Loans(l *Lineage) iter.Seq[any] {
 func (d *Directory) Push(l *Lineage, p Permit, mayTrade bool) *Owner {
 	o := d.Find(l.Holder())
 	if o == nil {
-		o = d.spares.Get()
-		o.id, o.stack = l.Holder(), o.storage[:0]
-		d.byID.Add(&o.entry, o, o.id)
+		o = d.admit(l.Holder())
 	}
 	if o.Level() == int(p.Level) {
 		o.stack = append(o.stack, rung{Permit: p, under: l.parent})
@@ -236,10 +302,17 @@ func (o *Owner) tiesOf(i int) *ties {
 // Pop takes the top permit off o's stack. If another owner's rests on it, that
 // heir has it now, and must give back its own top one instead.
 func (d *Directory) Pop(o *Owner) (p Permit, heir *Owner) {
-	top := d.remove(o, len(o.stack)-1)
-	if top.ties == nil {
+	last := len(o.stack) - 1
+	if top := &o.stack[last]; top.ties == nil {
+		if o.stack = o.stack[:last]; last == 0 {
+			d.dismiss(o)
+		}
 		return top.Permit, nil
 	}
+	return d.bequeath(o, d.remove(o, last))
+}
+
+func (d *Directory) bequeath(o *Owner, top rung) (p Permit, heir *Owner) {
 	for t := range top.ties.heirs.All() {
 		t.heir.Remove()
 		if i, has := t.owner.place(top.Level); !has {
@@ -274,8 +347,7 @@ func (d *Directory) remove(o *Owner, i int) rung {
 		copy(o.stack[i:], o.stack[i+1:])
 	}
 	if o.stack[last].ties, o.stack = nil, o.stack[:last]; last == 0 {
-		d.byID.Remove(&o.entry)
-		d.spares.Put(o)
+		d.dismiss(o)
 	}
 	return r
 }

@@ -7,8 +7,6 @@ import (
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
-
-	"github.com/nestpool/nestpool/internal/list"
 )
 
 func token(parent *Token, joint bool, maker Thread) *Token {
@@ -105,8 +103,8 @@ func TestAChildCountsItsParentsPermitsAndNotTheReverse(t *testing.T) {
 	assert.Equal(t, []int{1, 2}, []int{d.Level(parent), d.Level(child)})
 	assert.Equal(t, 1, d.Level(lineage(token(root, false, one), nobody)), "a sibling")
 
-	p.Attach(new(list.Link[any]), "parent's")
-	c.Attach(new(list.Link[any]), "child's")
+	p.Attach(&Loan{Item: "parent's"})
+	c.Attach(&Loan{Item: "child's"})
 	child.Add(root, nobody, false)
 	assert.Equal(t, []any{"child's", "parent's"}, slices.Collect(d.Loans(child)))
 	assert.Zero(t, release(&d, p).Level, "the parent need not wait for its child")

@@ -77,6 +77,15 @@ type Lineage struct {
 // the zero Thread unless owners are goroutines, for which a token stands for its maker.
 // A second call adds a guest, who asks on the first one's behalf.
 func (l *Lineage) Add(t *Token, asker Thread, byGoroutine bool) {
+	// Mostly there is a goroutine and nothing else, or only a token that it made itself.
+	if l.len == 0 && asker.Goroutine != 0 && asker.Job == 0 && (t == nil || t.maker == asker && t.parent == nil && !t.joint) {
+		l.few[0], l.len, l.byGoroutine, l.isAlone = asker.Goroutine, 1, true, true
+	} else {
+		l.walk(t, asker, byGoroutine)
+	}
+}
+
+func (l *Lineage) walk(t *Token, asker Thread, byGoroutine bool) {
 	l.own, l.byGoroutine, l.many = l.len, byGoroutine, slices.Clip(l.many) // l may be a copy
 	joint := t != nil && t.joint
 	var last Thread

@@ -107,14 +107,14 @@ func (r *rig) auditClass(k *class) {
 	for c := range k.slots.All() {
 		r.expect(c.class == k && c.inStock.IsListed(), "slot %d is misplaced", c.id)
 		n.idle += one(c.IsIdle())
-		n.tagged += one(c.IsIdle() && c.tag != "")
+		n.tagged += one(c.IsIdle() && c.tag != "" && c != k.top)
 		n.open += one(c.state != Absent)
 		n.dialing += one(c.phase == dialing && c.isReliedOn())
 		n.slow += one(c.phase == dialing && !c.isReliedOn())
 		n.coming += one(c.phase == checking && c.order == nil)
 		n.pinging += one(c.phase == checking && c.order != nil)
 	}
-	n.shelved = n.idle
+	n.shelved = n.idle - one(k.top != nil)
 	n.wanted = max(0, min(max(k.orders()-n.coming, k.choosy.Len())-n.dialing, r.dialsAllowed(k)))
 	size := func(h *shelf) int { return h.inOrder.Len() + h.late.Len() }
 	books := tally{k.idle, size(&k.plain) + size(&k.fresh) + size(&k.tagged), 0, k.open, k.dials.Len(), k.slowDials, k.coming, k.pinging.Len(), k.wanted}

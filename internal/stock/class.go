@@ -84,6 +84,8 @@ func (s *Stock) slotsOf(class string) iter.Seq[*Slot] {
 	}
 }
 
+func (k *class) isQuiet() bool { return k.needy.Len()|k.choosy.Len()|k.pinging.Len() == 0 }
+
 func (k *class) orders() int { return k.needy.Len() + k.choosy.Len() }
 
 // touch must follow each change to k's orders, tasks, slots or failure.

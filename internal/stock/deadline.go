@@ -35,6 +35,7 @@ func (s *Stock) Remind(c *Slot, at time.Duration) {
 func (s *Stock) SetTimeouts(age, unused time.Duration) {
 	s.config.AgeTimeout, s.config.UnusedTimeout = cmp.Or(age, s.config.AgeTimeout), cmp.Or(unused, s.config.UnusedTimeout)
 	for c := range s.slots.All() {
+		c.isScheduled = false
 		if s.setExpiry(c); c.phase == shelved {
 			c.aside.Remove()
 			s.schedule(c)
@@ -66,7 +67,7 @@ func (s *Stock) Sweep() {
 	var due []*Slot
 	for c := s.firstDue(); c != nil && time.Duration(c.deadline.Key()) <= s.now; c = s.firstDue() {
 		s.deadlines.Remove(&c.deadline)
-		if c.phase == shelved && s.now >= c.expiresAt {
+		if c.isScheduled = false; c.phase == shelved && s.now >= c.expiresAt {
 			s.destroy(c, Aged) // before the unused, so that Min counts those that stay
 		} else {
 			due = append(due, c)
@@ -177,7 +178,7 @@ func (s *Stock) firstDue() *Slot {
 		if int64(at) == c.deadline.Key() {
 			return c
 		}
-		if at < clock.Forever {
+		if c.isScheduled = false; at < clock.Forever {
 			s.deadlines.Set(&c.deadline, c, int64(at))
 		} else {
 			s.deadlines.Remove(&c.deadline)

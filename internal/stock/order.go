@@ -140,7 +140,7 @@ func (s *Stock) offer(c *Slot) {
 	if c.state == InUse {
 		s.move(c, Idle, Released)
 	}
-	if k.orders()+k.pinging.Len()+s.wanted == 0 {
+	if k.isQuiet() && s.wanted == 0 {
 		s.shelve(c)
 		return
 	}

@@ -21,7 +21,10 @@ func (s *Stock) Take(key Key, w *Want) *Slot {
 	if k == nil {
 		return nil
 	}
-	c := s.pick(k, w)
+	c := k.top
+	if c == nil || !c.isBest(w) {
+		c = s.pick(k, w)
+	}
 	if c == nil || s.isStale(c) || s.now >= c.expiresAt {
 		return nil
 	}
@@ -30,10 +33,15 @@ func (s *Stock) Take(key Key, w *Want) *Slot {
 	return c
 }
 
+// isBest is true of a class's top connection if there is no need to look further.
+func (c *Slot) isBest(w *Want) bool {
+	return (c.lastOwner == w.Owner || c.class.idle == 1) && c.fits(w)
+}
+
 // TakeAsItIs lends the most recently used idle connection, or returns nil.
 func (s *Stock) TakeAsItIs(key Key) (c *Slot) {
 	if k := s.find(key); k != nil && k.idle > 0 {
-		c = newer(k.tagged.top(), newer(k.plain.top(), k.fresh.top()))
+		c = newer(newer(k.top, k.tagged.top()), newer(k.plain.top(), k.fresh.top()))
 		s.unshelve(c)
 		s.lend(c)
 	}
@@ -59,12 +67,16 @@ func (s *Stock) pick(k *class, w *Want) *Slot {
 		return nil
 	}
 	top := k.top
-	if top != nil && top.fits(w) && (k.idle == 1 || w.Owner == 0 || top.lastOwner == w.Owner) {
+	topFits := top != nil && top.fits(w)
+	if topFits && (w.Owner == 0 || top.lastOwner == w.Owner) {
 		return top
 	}
 	if c := s.byOwner.Find(w.Owner, searchLimit, func(c *Slot) bool { return c.class == k && c.fits(w) }); c != nil {
 		return c
+	} else if topFits {
+		return top
 	}
+	s.cover(k)
 	untagged := k.fresh.top()
 	if !w.Clean {
 		untagged = newer(untagged, k.plain.top())
@@ -75,9 +87,6 @@ func (s *Stock) pick(k *class, w *Want) *Slot {
 		return same.top()
 	}
 
-	if top != nil && w.Owner != 0 && top.lastOwner == w.Owner && s.isUsable(top, w) {
-		return top
-	}
 	if c := s.byOwner.Find(w.Owner, searchLimit, func(c *Slot) bool { return c.class == k && s.isUsable(c, w) }); c != nil {
 		return c
 	}
@@ -87,11 +96,42 @@ func (s *Stock) pick(k *class, w *Want) *Slot {
 	return untagged
 }
 
+// shelve leaves the most recently used on top, in no shelf, as it is mostly taken next.
 func (s *Stock) shelve(c *Slot) {
 	k := c.class
 	c.phase = shelved
 	k.idle++
 	switch {
+	case c.rank != s.lastRank:
+		s.file(c)
+	case k.top != nil:
+		s.file(k.top)
+		fallthrough
+	default:
+		k.top = c
+	}
+	if !c.age.IsListed() {
+		k.byAge.Set(&c.age, c, c.rank)
+		s.byAge.Set(&k.age, k, 0)
+	}
+	if !c.isScheduled {
+		s.schedule(c)
+		c.isScheduled = true
+	}
+	if k.kept.Len() > 0 {
+		s.reviewKept(k)
+	}
+}
+
+func (s *Stock) cover(k *class) {
+	if k.top != nil {
+		s.file(k.top)
+		k.top = nil
+	}
+}
+
+func (s *Stock) file(c *Slot) {
+	switch k := c.class; {
 	case c.tag != "":
 		k.tagged.add(&c.place, c)
 		s.shelfForTag(k, c.tag).add(&c.tagPlace, c)
@@ -100,21 +140,8 @@ func (s *Stock) shelve(c *Slot) {
 	default:
 		k.plain.add(&c.place, c)
 	}
-	// The top one is not indexed until it is covered, and mostly it is taken first.
-	covered := c
-	if c.rank == s.lastRank {
-		covered, k.top = k.top, c
-	}
-	if covered != nil && covered.lastOwner != 0 {
-		s.byOwner.Add(&covered.ofOwner, covered, covered.lastOwner)
-	}
-	if !c.age.IsListed() {
-		k.byAge.Set(&c.age, c, c.rank)
-		s.byAge.Set(&k.age, k, 0)
-	}
-	s.schedule(c)
-	if k.kept.Len() > 0 {
-		s.reviewKept(k)
+	if c.lastOwner != 0 {
+		s.byOwner.Add(&c.ofOwner, c, c.lastOwner)
 	}
 }
 
@@ -132,13 +159,21 @@ func (s *Stock) unshelve(c *Slot) {
 	k := c.class
 	c.phase = loose
 	k.idle--
-	c.place.remove()
-	c.aside.Remove()
-	if k.top == c {
+	if k.top == c && !c.aside.IsListed() {
 		k.top = nil
 	} else {
-		s.byOwner.Remove(&c.ofOwner)
+		s.unfile(c)
 	}
+}
+
+func (s *Stock) unfile(c *Slot) {
+	k := c.class
+	if c.aside.Remove(); k.top == c {
+		k.top = nil
+		return
+	}
+	c.place.remove()
+	s.byOwner.Remove(&c.ofOwner)
 	if c.tag != "" {
 		same := c.tagPlace.shelf
 		if c.tagPlace.remove(); same.top() == nil {

@@ -60,11 +60,12 @@ const (
 type Slot struct {
 	Item any // the user's
 
-	class   *class
-	state   State
-	phase   phase
-	doom    Reason // why it must not be lent again
-	suspect bool   // it must pass a ping first
+	class       *class
+	state       State
+	phase       phase
+	doom        Reason // why it must not be lent again
+	isScheduled bool   // its deadline's key is early enough for any time at which it is shelved
+	suspect     bool   // it must pass a ping first
 
 	uses      int   // loans that have ended
 	lastOwner int64 // of the last of them
@@ -147,8 +148,12 @@ func (s *Stock) Return(c *Slot, owner int64, why Reason) {
 	case s.config.HasAfterRelease:
 		s.check(c, nil, AfterRelease)
 	default:
-		s.rerank(c)
-		s.offer(c)
+		if s.rerank(c); c.class.isQuiet() && s.wanted == 0 {
+			s.move(c, Idle, Released)
+			s.shelve(c)
+		} else {
+			s.offer(c)
+		}
 	}
 }
 
