@@ -14,6 +14,7 @@ import (
 	"github.com/nestpool/nestpool/internal/goroutine"
 	"github.com/nestpool/nestpool/internal/heap"
 	"github.com/nestpool/nestpool/internal/line"
+	"github.com/nestpool/nestpool/internal/mutex"
 	"github.com/nestpool/nestpool/internal/owner"
 	"github.com/nestpool/nestpool/internal/stacks"
 	"github.com/nestpool/nestpool/internal/stock"
@@ -36,7 +37,7 @@ type core struct {
 	errands  errand.Runner
 	requests sync.Pool // of *request
 
-	mu      sync.Mutex
+	mu      mutex.Mutex
 	closed  bool
 	outbox  outbox
 	ledger  ledger
@@ -154,8 +155,11 @@ type claim struct {
 	lineage owner.Lineage
 	site    string // only with TrackCallers
 	mode    adapter.Mode
-	thread
+	progress
+}
 
+type progress struct {
+	thread
 	seemsDeep bool // see seemsDeeperLocked
 	hasWaited bool // for more than a ping
 	isOnSpare bool // as a single statement
@@ -256,6 +260,10 @@ func (p *core) borrow(c *claim) (loan, error) {
 // ask gets a permit and a connection, at once or after a wait.
 func (p *core) ask(c *claim) (loan, error) {
 	g, s := &p.gate, c.scope
+	var r *request
+	if p.mu.IsCrowded() { // it is likely to wait, and this is work that needs no lock
+		r = p.newRequest(c)
+	}
 	p.lock()
 	level, q := g.owners.Level(&c.lineage), g.quotaOf(s.class)
 	c.level, c.since = int32(level), p.clock.Now()
@@ -278,6 +286,7 @@ func (p *core) ask(c *claim) (loan, error) {
 			l := p.lendLocked(slot, g.grant(&c.lineage, q, level, partition), c)
 			p.settleLocked()
 			p.unlock()
+			p.recycle(r)
 			return l, nil
 		}
 	}
@@ -285,9 +294,13 @@ func (p *core) ask(c *claim) (loan, error) {
 	if err := p.refusalLocked(c, q, free); err != nil {
 		g.tidy(q)
 		p.unlock()
+		p.recycle(r)
 		return loan{}, err
 	}
-	r := p.newRequestLocked(c)
+	if r == nil {
+		r = p.newRequest(c)
+	}
+	p.beginLocked(r, c)
 	g.enqueue(r, q)
 	p.noteDepthLocked(r, level)
 	return p.waitAndUnlock(r, c)
@@ -315,13 +328,26 @@ func (p *core) refusalLocked(c *claim, q *quota, free bool) error {
 	return nil
 }
 
-func (p *core) newRequestLocked(c *claim) *request {
-	p.ledger.lastRequest++
-	c.number = p.ledger.lastRequest
+func (p *core) newRequest(c *claim) *request {
 	r := p.requests.Get().(*request)
 	r.claim = *c
-	r.reset(&p.clock)
 	return r
+}
+
+func (p *core) beginLocked(r *request, c *claim) {
+	p.ledger.lastRequest++
+	c.number = p.ledger.lastRequest
+	r.progress = c.progress
+	r.reset(&p.clock)
+}
+
+// recycle leaves nothing in r, which may be nil, that it would keep alive.
+func (p *core) recycle(r *request) {
+	if r != nil {
+		r.ctx, r.scope, r.seat, r.candidate, r.loan, r.err = nil, nil, seat{}, nil, loan{}, nil
+		r.isQueued, r.isStatement, r.finished = false, false, false
+		p.requests.Put(r)
+	}
 }
 
 // settleLocked hands out whatever the last change made available.
@@ -492,7 +518,7 @@ func (p *core) waitAndUnlock(r *request, c *claim) (loan, error) {
 	warnedAt, isWaiting := r.tooDeepAt, !r.finished
 	if isWaiting {
 		p.ledger.beganToWait(r)
-		p.warnOfStallLocked(p.waitingLocked() == 1)
+		p.watchForStallLocked(p.waitingLocked() == 1)
 		if p.options.Spare > 0 && r.isQueued {
 			p.nudgeLocked(r)
 		}
@@ -515,9 +541,8 @@ func (p *core) waitAndUnlock(r *request, c *claim) (loan, error) {
 	if err == nil && r.ctx.Err() != nil { // a cancellation wins over a grant that races it
 		l, err = loan{}, p.passOn(r)
 	}
-	*c = r.claim
-	*r = request{ticket: r.ticket, waker: waker{ready: r.ready}}
-	p.requests.Put(r)
+	c.progress = r.progress
+	p.recycle(r)
 	return l, err
 }
 
@@ -570,8 +595,9 @@ func (p *core) retry(c *claim, l loan, rejection error, newOnes *int) (loan, err
 	if c.ctx.Err() != nil {
 		causes = causesOf(c.ctx)
 	}
+	r := p.newRequest(c)
 	p.lock()
-	r := p.newRequestLocked(c)
+	p.beginLocked(r, c)
 	r.seat = l.conn.endLoan()
 	if slot.Uses() == 0 && slot.Born() >= c.since {
 		*newOnes++
@@ -592,10 +618,16 @@ func (p *core) retry(c *claim, l loan, rejection error, newOnes *int) (loan, err
 
 // release ends a loan. Any reason but stock.Released destroys the connection.
 func (p *core) release(l loan, why stock.Reason) {
+	var now clock.Reading
+	if p.mu.IsCrowded() {
+		now = clock.Read()
+	}
 	p.mu.Lock()
 	if c := l.conn; l.isLive() {
 		// The last reading will do, unless somebody needs the time.
-		if !p.clock.IsFresh() || p.options.timesLoans || p.driver.AfterRelease != nil || p.waitingLocked() > 0 {
+		if now != 0 {
+			p.advanceLocked(now)
+		} else if !p.clock.IsFresh() || p.options.timesLoans || p.driver.AfterRelease != nil || p.waitingLocked() > 0 {
 			p.advanceLocked(clock.Read())
 		}
 		holder := c.seat.owner.ID()
@@ -648,6 +680,7 @@ func (p *core) unlockAndRun(mayWait bool) {
 	out := &p.outbox
 	woken, calls := out.woken, out.calls
 	*out = outbox{}
+	p.mu.SetCrowded(p.gate.line.Len() > 0)
 	p.mu.Unlock()
 	for woken != nil {
 		r := woken

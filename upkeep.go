@@ -24,7 +24,8 @@ import (
 // Under RouteByLevel it borrows only at the first level.
 func (p *Pool[T]) AcquireIdle(ctx context.Context) (conns []Conn[T]) {
 	core, class := p.core, ClassOf(ctx)
-	asked := claim{thread: thread{goroutine: goroutine.ID()}}
+	var asked claim
+	asked.goroutine = goroutine.ID()
 	if core.options.TrackCallers {
 		asked.site = callsite.Find()
 	}
@@ -263,7 +264,7 @@ func (p *core) sweep() {
 	p.stock.SetTime(p.clock.Now())
 
 	queued, ordered := p.gate.line.Len(), p.ordered.Len()
-	p.warnOfStallLocked(false)
+	p.watchForStallLocked(false)
 	p.expireRequestsLocked()
 	p.stock.Sweep()
 	p.settleLocked()
@@ -359,11 +360,14 @@ func (p *core) warnTooDeepLocked(r *request) {
 	p.warnLocked(p.monitor.TooDeep(callsite.Find(), diagnose.DepthAdvice(int(r.tooDeepAt), p.gate.count-1)))
 }
 
-func (p *core) warnOfStallLocked(isAlone bool) {
-	now, threshold := p.clock.Now(), p.options.StallThreshold
-	if p.waitingLocked() == 0 || !p.clock.IsDue(p.monitor.StallAt(now, threshold, isAlone)) {
-		return
+func (p *core) watchForStallLocked(isAlone bool) {
+	if p.waitingLocked() > 0 && p.clock.IsDue(p.monitor.StallAt(p.clock.Now(), p.options.StallThreshold, isAlone)) {
+		p.warnOfStallLocked()
 	}
+}
+
+func (p *core) warnOfStallLocked() {
+	now, threshold := p.clock.Now(), p.options.StallThreshold
 	g := &p.gate
 	s := diagnose.Stall{
 		Waiting: p.waitingLocked(), Partitions: g.describe(), SeesWork: p.ledger.seesWork.Load(), Spares: p.sparesLocked(),
