@@ -85,6 +85,8 @@ func (adapted[T]) IsOnSpare(c Conn[T]) bool {
 	return c.loan.share == nil && c.loan.isLive() && c.loan.conn.isOnSpare
 }
 
+func (a adapted[T]) IsCrowded() bool { return a.mu.IsCrowded() }
+
 func (a adapted[T]) Warn(message string, args ...any) { a.errands.Warn(true, message, args...) }
 
 // seemsDeeperLocked reports whether a request is too deep only by loans that are

@@ -87,7 +87,12 @@ func (p *Pool[T]) BeginUnit(ctx context.Context, sharing Sharing) (context.Conte
 
 // UnitOf returns the unit that a request with ctx would belong to, or nil if it
 // would get a connection of its own.
-func (p *Pool[T]) UnitOf(ctx context.Context) *Unit { return p.core.unitFor(scopeOf(ctx)) }
+func (p *Pool[T]) UnitOf(ctx context.Context) *Unit {
+	if !p.core.gate.hasUnits.Load() {
+		return nil
+	}
+	return p.core.unitFor(scopeOf(ctx))
+}
 
 // End ends the unit, and does not block. Its connection goes back once the last
 // handle has been released, and further requests get [ErrCannotShare].

@@ -5,12 +5,12 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"time"
 
 	"github.com/jackc/puddle/v2"
 
 	"github.com/nestpool/nestpool"
 	"github.com/nestpool/nestpool/internal/adapter"
+	"github.com/nestpool/nestpool/internal/clock"
 )
 
 var (
@@ -66,14 +66,14 @@ func (p *Pool) acquire(ctx context.Context, mode adapter.Mode) (l lease, err err
 }
 
 func (p *Pool) borrow(ctx context.Context, mode adapter.Mode) (lease, error) {
-	start := time.Now()
+	start := clock.Read()
 	loan, err := p.adapted.Borrow(ctx, mode)
 	if err == nestpool.ErrClosed { //nolint:errorlint // wrapped, it would be a hook's error from another pool
 		return lease{}, errClosed
 	} else if err != nil {
 		return lease{}, err
 	}
-	p.acquireTime.Add(int64(time.Since(start)))
+	p.acquireTime.Add(int64(clock.Read() - start))
 	return lease{p, loan, p.transactions.Of(ctx)}, nil
 }
 

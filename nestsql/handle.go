@@ -31,7 +31,7 @@ type handle struct {
 	isUnclaimed bool // it was made for whoever is queued in database/sql
 	rolledBack  bool
 	retries     bool // database/sql goes on to another handle
-	passed      bool // ResetSession found no connection idle
+	passed      bool // it is closed for want of an idle connection
 }
 
 var (
@@ -131,11 +131,12 @@ func (h *handle) keepFailure(err error) error {
 	return nil
 }
 
-// IsValid ends a use that went well as far as database/sql knows. The handle
-// stays valid whatever becomes of the connection.
+// IsValid ends a use that went well as far as database/sql knows. The handle stays valid
+// whatever becomes of the connection, unless its next user would only be sent on to Connect.
 func (h *handle) IsValid() bool {
 	h.giveBack()
-	return true
+	h.passed = h.source.core.IsCrowded()
+	return !h.passed
 }
 
 // Close finds a loan only if database/sql skipped IsValid, which it does when
@@ -160,12 +161,17 @@ func (h *handle) giveBack() {
 	if was.conn == nil {
 		return
 	}
-	defer s.discard(was.loan, was.conn) // does nothing after Release
+	released := false
+	defer func() {
+		if !released {
+			s.discard(was.loan, was.conn)
+		}
+	}()
 	sound := !was.broken
 	// If the connection cannot be touched now, whoever closes it or ends its
 	// transaction closes these statements.
 	touchable := was.enter() == nil
-	if touchable {
+	if touchable && was.unit != nil { // otherwise the work ends with the loan
 		defer was.leave()
 	}
 	for _, st := range was.prepared {
@@ -182,7 +188,7 @@ func (h *handle) giveBack() {
 	case sound && touchable && was.conn.endLoan():
 		closesSeen := was.conn.statements.closesSeen
 		was.loan.Release()
-		if closesSeen != s.plans.closes.Load() {
+		if released = true; closesSeen != s.plans.closes.Load() {
 			s.dropClosedPlans() // whoever closed one found this connection in use
 		}
 	}

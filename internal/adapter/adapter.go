@@ -66,6 +66,9 @@ type Pool[T, C any] interface {
 	// picks, and waits for that. chosen is called under the pool's lock.
 	Visit(chosen func(T) bool, hook func(context.Context, T) error)
 
+	// IsCrowded reports whether requests were lately waiting for a permit. It takes no lock.
+	IsCrowded() bool
+
 	// Queued returns how many requests have waited for a permit, and how long.
 	Queued() (int64, time.Duration)
 
