@@ -37,12 +37,12 @@ api-check: $(APIDIFF)
 api: $(APIDIFF)
 	@.ci/api $(APIDIFF) record
 
-# One round runs every pool once, so that a ratio compares runs that are seconds apart.
+# One round runs every pool once, in the opposite order from the last, so that a ratio compares runs that are seconds apart.
 bench: servers
 	cd bench && go test -c -o bench.test . && : >results.out
 	@cd bench && for round in $$(seq $(ROUNDS)); do \
 		echo "round $$round of $(ROUNDS)" >&2; \
-		./bench.test -test.bench '$(or $(BENCH),.)' -test.benchtime 1x >>results.out || { tail results.out; exit 1; }; \
+		./bench.test -test.bench '$(or $(BENCH),.)' -test.benchtime 1x -reverse=$$((1 - round % 2)) >>results.out || { tail results.out; exit 1; }; \
 	done
 	@cd bench && go run ./report $(if $(CHART),-chart $(abspath $(CHART))) <results.out
 

@@ -2,6 +2,7 @@ package bench
 
 import (
 	"context"
+	"fmt"
 	"math"
 	"math/rand/v2"
 	"runtime"
@@ -16,7 +17,7 @@ import (
 )
 
 func forPeers(b *testing.B, peers []peer, run func(*testing.B, cycle)) {
-	for _, p := range peers {
+	for _, p := range inTurn(peers...) {
 		b.Run(p.name, func(b *testing.B) {
 			cycle, closePool := p.open(b)
 			defer closePool()
@@ -25,50 +26,37 @@ func forPeers(b *testing.B, peers []peer, run func(*testing.B, cycle)) {
 	}
 }
 
-func BenchmarkCycle(b *testing.B) {
-	everyone := []peer{ours(0), puddlePeer, vitessPeer, sqlPeer, floor}
-	pools, byGoroutine := everyone[:4], []peer{ours(nestpool.ByGoroutine), puddlePeer}
-	for _, work := range []struct {
-		name        string
-		peers       []peer
-		workers     int
-		cancellable bool
-		nested      bool
-	}{
-		{name: "1_goroutine", peers: everyone, workers: 1},
-		{name: "2_goroutines", peers: everyone, workers: 2},
-		{name: "64_goroutines", peers: everyone, workers: 64},
-		{name: "10000_goroutines", peers: everyone, workers: 10_000},
-		{name: "100000_goroutines", peers: everyone[:2], workers: 100_000},
-		{name: "64_cancellable", peers: pools, workers: 64, cancellable: true},
-		{name: "10000_cancellable", peers: pools, workers: 10_000, cancellable: true},
-		{name: "1_ByGoroutine", peers: byGoroutine, workers: 1},
-		{name: "64_ByGoroutine", peers: byGoroutine, workers: 64},
-		{name: "10000_ByGoroutine", peers: byGoroutine, workers: 10_000},
-		{name: "nested_pair", peers: everyone[:2], workers: 1, nested: true},
-		{name: "nested_pair_ByGoroutine", peers: byGoroutine, workers: 1, nested: true},
-	} {
-		b.Run(work.name, func(b *testing.B) {
-			forPeers(b, work.peers, func(b *testing.B, cycle cycle) {
-				load{work.workers, work.cancellable, 300 * time.Millisecond}.measure(b, func(ctx context.Context) func() error {
-					var inner error
-					hold := func() {}
-					if work.workers > poolSize {
-						hold = runtime.Gosched
-					} else if work.nested {
-						hold = func() { inner = cycle(ctx, func() {}) }
-					}
-					return func() error {
-						if err := cycle(ctx, hold); err != nil {
-							return err
-						}
-						return inner
-					}
-				})
-			})
+// callers is the load of a service: each request is a new goroutine that makes four cycles,
+// and yields once while it holds if others are waiting. One caller is a plain loop.
+func callers(b *testing.B, n int, cycle cycle) {
+	l, hold := load{workers: n, window: 250 * time.Millisecond}, func() {}
+	if n > poolSize {
+		l.perRequest, hold = 4, runtime.Gosched
+	}
+	l.measure(b, func(ctx context.Context) error { return cycle(ctx, hold) })
+}
+
+func forCallers(b *testing.B, peers []peer, counts ...int) {
+	for _, n := range counts {
+		b.Run(fmt.Sprint(n, "_at_once"), func(b *testing.B) {
+			forPeers(b, peers, func(b *testing.B, cycle cycle) { callers(b, n, cycle) })
 		})
 	}
 }
+
+func BenchmarkCore(b *testing.B) {
+	forCallers(b, []peer{ours("nestpool", 0), puddlePeer, vitessPeer}, 1, 64, 10_000)
+}
+
+func BenchmarkNestpgx(b *testing.B) {
+	forCallers(b, []peer{nestpgxPeer, pgxpoolPeer("pgxpool", false)}, 1, 64)
+}
+
+func BenchmarkGuard(b *testing.B) {
+	forCallers(b, []peer{pgxpoolPeer("nestpool", true), pgxpoolPeer("pgxpool", false)}, 1)
+}
+
+func BenchmarkNestsql(b *testing.B) { forCallers(b, []peer{nestsqlPeer, sqlPeer}, 1, 64) }
 
 // BenchmarkWaiter measures the heap that a waiting request takes, beyond its goroutine and context.
 func BenchmarkWaiter(b *testing.B) {
@@ -83,9 +71,9 @@ func BenchmarkWaiter(b *testing.B) {
 	for _, work := range []struct {
 		name    string
 		waiters int
-	}{{"10000_waiters", 10_000}, {"100000_waiters", 100_000}} {
+	}{{"10000_waiters", 10_000}} {
 		b.Run(work.name, func(b *testing.B) {
-			forPeers(b, []peer{ours(0), puddlePeer}, func(b *testing.B, cycle cycle) {
+			forPeers(b, []peer{ours("nestpool", 0), puddlePeer}, func(b *testing.B, cycle cycle) {
 				ask, finish := make(chan struct{}), make(chan struct{})
 				var running sync.WaitGroup
 				for range work.waiters + poolSize {
@@ -128,7 +116,7 @@ func trace() []arrival {
 
 func BenchmarkOpenLoop(b *testing.B) {
 	b.Run("p99_wait", func(b *testing.B) {
-		forPeers(b, []peer{ours(0), puddlePeer, vitessPeer, sqlPeer}, func(b *testing.B, cycle cycle) {
+		forPeers(b, []peer{ours("nestpool", 0), puddlePeer, vitessPeer}, func(b *testing.B, cycle cycle) {
 			arrivals, start := trace(), time.Now()
 			waits := make([]time.Duration, len(arrivals))
 			var running sync.WaitGroup

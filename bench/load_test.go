@@ -4,7 +4,9 @@ package bench
 
 import (
 	"context"
+	"flag"
 	"runtime"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -19,43 +21,75 @@ func TestMain(m *testing.M) {
 	m.Run()
 }
 
-// A load is workers that repeat a step, each with an owner token of its own.
+var reverse = flag.Bool("reverse", false, "run each work's pools in the opposite order")
+
+// inTurn orders a work's pools. Rounds alternate, so that none gains by its place.
+func inTurn[P any](pools ...P) []P {
+	if pools = slices.Clone(pools); *reverse {
+		slices.Reverse(pools)
+	}
+	return pools
+}
+
+// A load is workers that repeat a step.
 type load struct {
-	workers     int
-	cancellable bool
-	window      time.Duration
+	workers int
+	window  time.Duration
+
+	// perRequest, if set, has each worker be a series of requests of so many steps, each on
+	// a new goroutine with a cancellable context. Otherwise a worker has one owner token.
+	perRequest int
 }
 
 // measure reports the cost of one step once all workers are under way, so that
 // starting goroutines and opening connections stay out of it.
-func (l load) measure(b *testing.B, newStep func(context.Context) func() error) {
+func (l load) measure(b *testing.B, step func(context.Context) error) {
 	const warming, measuring, stopping = 0, 1, 2
 	var phase atomic.Int32
 	var steps atomic.Int64
 	var started, running sync.WaitGroup
 	start := make(chan struct{})
-	started.Add(l.workers)
-	for range l.workers {
-		running.Go(func() {
-			ctx := nestpool.WithOwner(context.Background())
-			if l.cancellable {
-				var cancel context.CancelFunc
-				ctx, cancel = context.WithCancel(ctx)
-				defer cancel()
-			}
-			step, done := newStep(ctx), int64(0)
-			<-start
-			err := step()
-			started.Done()
-			for err == nil && phase.Load() != stopping {
-				if err = step(); phase.Load() == measuring {
-					done++
-				}
-			}
-			if steps.Add(done); err != nil {
+	// repeat reports whether to go on.
+	repeat := func(ctx context.Context, times int, done *int64) bool {
+		for range times {
+			if err := step(ctx); err != nil {
 				b.Error(err)
+				return false
 			}
-		})
+		}
+		if phase.Load() == measuring {
+			*done += int64(times)
+		}
+		return phase.Load() != stopping
+	}
+	var serve func(done int64)
+	serve = func(done int64) {
+		ctx, cancel := context.WithCancel(context.Background())
+		goesOn := repeat(ctx, l.perRequest, &done)
+		if cancel(); goesOn {
+			go serve(done)
+			return
+		}
+		steps.Add(done)
+		running.Done()
+	}
+	started.Add(l.workers)
+	running.Add(l.workers)
+	for range l.workers {
+		go func() {
+			ctx, done := nestpool.WithOwner(context.Background()), int64(0)
+			<-start
+			goesOn := repeat(ctx, 1, &done)
+			if started.Done(); goesOn && l.perRequest > 0 {
+				go serve(0)
+				return
+			}
+			for goesOn {
+				goesOn = repeat(ctx, 1, &done)
+			}
+			steps.Add(done)
+			running.Done()
+		}()
 	}
 	close(start)
 	started.Wait()

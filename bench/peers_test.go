@@ -5,13 +5,19 @@ import (
 	"database/sql"
 	"database/sql/driver"
 	"errors"
+	"fmt"
+	"sync"
 	"testing"
 
+	"github.com/jackc/pgx/v5/pgxpool"
 	"github.com/jackc/puddle/v2"
 	"github.com/stretchr/testify/require"
 	"vitess.io/vitess/go/pools/smartconnpool"
 
 	"github.com/nestpool/nestpool"
+	"github.com/nestpool/nestpool/internal/servers"
+	"github.com/nestpool/nestpool/nestpgx"
+	"github.com/nestpool/nestpool/nestsql"
 )
 
 const poolSize = 8
@@ -25,12 +31,13 @@ type peer struct {
 	open func(*testing.B) (_ cycle, closePool func())
 }
 
-func ours(tracking nestpool.Tracking) peer {
-	return peer{"nestpool", func(b *testing.B) (cycle, func()) {
+// ours has the options that the adapters set.
+func ours(name string, spares int) peer {
+	return peer{name, func(b *testing.B) (cycle, func()) {
 		pool, err := nestpool.New(nestpool.Driver[*stub]{
 			Connect: func(context.Context) (*stub, error) { return new(stub), nil },
 			Ping:    func(context.Context, *stub) error { return nil },
-		}, nestpool.Options{Primary: poolSize, Tracking: tracking})
+		}, nestpool.Options{Primary: poolSize, Spare: spares, Tracking: nestpool.ByGoroutine})
 		require.NoError(b, err)
 		return func(ctx context.Context, hold func()) error {
 			c, err := pool.Acquire(ctx)
@@ -75,30 +82,55 @@ var (
 	}}
 
 	sqlPeer = peer{"database-sql", func(b *testing.B) (cycle, func()) {
-		db := sql.OpenDB(sqlStub{})
+		stub := new(sqlStub)
+		db := sql.OpenDB(stub)
 		db.SetMaxOpenConns(poolSize)
 		db.SetMaxIdleConns(poolSize)
-		return func(ctx context.Context, hold func()) error {
-			c, err := db.Conn(ctx)
-			if err != nil {
-				return err
-			}
-			hold()
-			return c.Close()
-		}, func() { require.NoError(b, db.Close()) }
+		return stub.cycle(db), func() { require.NoError(b, db.Close()) }
 	}}
 
-	// floor is no pool: it has no timeouts, checks or statistics.
-	floor = peer{"channel", func(*testing.B) (cycle, func()) {
-		slots := make(chan struct{}, poolSize)
-		return func(_ context.Context, hold func()) error {
-			slots <- struct{}{}
-			hold()
-			<-slots
-			return nil
-		}, func() {}
+	nestsqlPeer = peer{"nestpool", func(b *testing.B) (cycle, func()) {
+		stub := new(sqlStub)
+		db, err := nestsql.OpenDB(stub, nestpool.Options{Primary: poolSize})
+		require.NoError(b, err)
+		return stub.cycle(db.DB), func() { require.NoError(b, db.Close()) }
+	}}
+
+	nestpgxPeer = peer{"nestpool", func(b *testing.B) (cycle, func()) {
+		pool, err := nestpgx.New(b.Context(), postgres(b, poolSize+2))
+		require.NoError(b, err)
+		return cycleOf(pool.Acquire), pool.Close
 	}}
 )
+
+func pgxpoolPeer(name string, guarded bool) peer {
+	return peer{name, func(b *testing.B) (cycle, func()) {
+		config, err := pgxpool.ParseConfig(postgres(b, poolSize))
+		require.NoError(b, err)
+		if guarded {
+			config.MaxConns += 2
+			require.NoError(b, nestpgx.Guard(config, nestpool.Options{}))
+		}
+		pool, err := pgxpool.NewWithConfig(b.Context(), config)
+		require.NoError(b, err)
+		return cycleOf(pool.Acquire), pool.Close
+	}}
+}
+
+func postgres(b *testing.B, total int) string {
+	return fmt.Sprintf("%s&pool_max_conns=%d", servers.SharedPostgres(b).DSN("postgres"), total)
+}
+
+func cycleOf[C interface{ Release() }](acquire func(context.Context) (C, error)) cycle {
+	return func(ctx context.Context, hold func()) error {
+		c, err := acquire(ctx)
+		if err == nil {
+			hold()
+			c.Release()
+		}
+		return err
+	}
+}
 
 type stub struct{ closed bool }
 
@@ -108,11 +140,28 @@ func (*stub) Setting() *smartconnpool.Setting                            { retur
 func (s *stub) IsClosed() bool                                           { return s.closed }
 func (s *stub) Close()                                                   { s.closed = true }
 
-type sqlStub struct{}
+// An sqlStub is a driver whose statements do nothing but hold.
+type sqlStub struct {
+	once sync.Once
+	hold func()
+}
 
-func (sqlStub) Connect(context.Context) (driver.Conn, error) { return sqlStub{}, nil }
-func (sqlStub) Open(string) (driver.Conn, error)             { return sqlStub{}, nil }
-func (sqlStub) Driver() driver.Driver                        { return sqlStub{} }
-func (sqlStub) Prepare(string) (driver.Stmt, error)          { return nil, errors.ErrUnsupported }
-func (sqlStub) Begin() (driver.Tx, error)                    { return nil, errors.ErrUnsupported }
-func (sqlStub) Close() error                                 { return nil }
+func (s *sqlStub) cycle(db *sql.DB) cycle {
+	return func(ctx context.Context, hold func()) error {
+		s.once.Do(func() { s.hold = hold })
+		_, err := db.ExecContext(ctx, "")
+		return err
+	}
+}
+
+func (s *sqlStub) ExecContext(context.Context, string, []driver.NamedValue) (driver.Result, error) {
+	s.hold()
+	return driver.RowsAffected(0), nil
+}
+
+func (s *sqlStub) Connect(context.Context) (driver.Conn, error) { return s, nil }
+func (s *sqlStub) Open(string) (driver.Conn, error)             { return s, nil }
+func (s *sqlStub) Driver() driver.Driver                        { return s }
+func (*sqlStub) Prepare(string) (driver.Stmt, error)            { return nil, errors.ErrUnsupported }
+func (*sqlStub) Begin() (driver.Tx, error)                      { return nil, errors.ErrUnsupported }
+func (*sqlStub) Close() error                                   { return nil }

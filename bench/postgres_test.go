@@ -64,18 +64,18 @@ func BenchmarkPostgres(b *testing.B) {
 		layouts []layout
 	}{
 		{"flat", 32, "", []layout{nested(8, 2), stock(8)}},
-		{"nested_instant", 200, "select 1", []layout{nested(8, 2), stock(201), split(8, 2)}},
-		{"nested_2ms", 200, "select pg_sleep(0.002)", []layout{nested(9, 1), split(9, 1), split(6, 4), split(5, 5), stock(201)}},
+		{"nested_instant", 200, "select 1", []layout{nested(9, 1), stock(201), split(8, 2)}},
+		{"nested_2ms", 200, "select pg_sleep(0.002)", []layout{nested(9, 1), split(6, 4), split(5, 5)}},
 	} {
 		b.Run(work.name, func(b *testing.B) {
-			for _, l := range work.layouts {
+			for _, l := range inTurn(work.layouts...) {
 				b.Run(l.name, func(b *testing.B) {
 					outer, inner := l.open(b, dsn)
-					load{workers: work.workers, window: 1500 * time.Millisecond}.measure(b, func(ctx context.Context) func() error {
+					load{workers: work.workers, window: time.Second}.measure(b, func(ctx context.Context) error {
 						if work.inner == "" {
-							return func() error { return exec(ctx, outer, "select 1") }
+							return exec(ctx, outer, "select 1")
 						}
-						return func() error { return transaction(ctx, outer, inner, work.inner) }
+						return transaction(ctx, outer, inner, work.inner)
 					})
 				})
 			}

@@ -3,7 +3,6 @@ package bench
 import (
 	"context"
 	"fmt"
-	"runtime"
 	"testing"
 	"time"
 
@@ -20,6 +19,10 @@ import (
 // total, nestpool has two spares and no tokens, and its peer has tokens and no spares.
 func BenchmarkFanOut(b *testing.B) {
 	dsn := servers.SharedPostgres(b).NewDatabase(b).DSN
+	type side struct {
+		name   string
+		spares int
+	}
 	for _, total := range []int{6, 10} {
 		for _, child := range []struct {
 			name string
@@ -30,19 +33,16 @@ func BenchmarkFanOut(b *testing.B) {
 				return pgx.BeginFunc(ctx, db, func(tx pgx.Tx) error { return exec(ctx, tx, "select 1") })
 			}},
 		} {
-			for _, side := range []struct {
-				name   string
-				spares int
-			}{{"nestpool", 2}, {"tokens", 0}} {
+			for _, side := range inTurn(side{"nestpool", 2}, side{"tokens", 0}) {
 				b.Run(fmt.Sprintf("%s_on_%d/%s", child.name, total, side.name), func(b *testing.B) {
 					pool, err := nestpgx.New(b.Context(), fmt.Sprintf("%s&pool_max_conns=%d&pool_spare=%d", dsn, total, side.spares))
 					require.NoError(b, err)
 					defer pool.Close()
-					load{workers: 200, window: 3 * time.Second}.measure(b, func(ctx context.Context) func() error {
+					load{workers: 200, window: 1500 * time.Millisecond}.measure(b, func(ctx context.Context) error {
 						if side.spares > 0 {
-							ctx = context.Background() // drops the worker's token
+							ctx = nestpool.CopyOwner(ctx, context.Background())
 						}
-						return func() error { return fanOut(ctx, pool, child.run) }
+						return fanOut(ctx, pool, child.run)
 					})
 				})
 			}
@@ -63,37 +63,7 @@ func fanOut(ctx context.Context, db database, child func(context.Context, databa
 	})
 }
 
-func withSpares(name string, spares int) peer {
-	return peer{name, func(b *testing.B) (cycle, func()) {
-		pool, err := nestpool.New(nestpool.Driver[*stub]{
-			Connect: func(context.Context) (*stub, error) { return new(stub), nil },
-			Ping:    func(context.Context, *stub) error { return nil },
-		}, nestpool.Options{Primary: poolSize, Spare: spares, Tracking: nestpool.ByGoroutine})
-		require.NoError(b, err)
-		return func(ctx context.Context, hold func()) error {
-			c, err := pool.Acquire(ctx)
-			if err == nil {
-				hold()
-				c.Release()
-			}
-			return err
-		}, func() { require.NoError(b, pool.Close(context.Background())) }
-	}}
-}
-
 // BenchmarkUnusedSpares measures what two spares cost a pool that is not stalled.
 func BenchmarkUnusedSpares(b *testing.B) {
-	for _, work := range []struct {
-		name    string
-		workers int
-		hold    func()
-	}{{"1_goroutine", 1, func() {}}, {"64_goroutines", 64, runtime.Gosched}} {
-		b.Run(work.name, func(b *testing.B) {
-			forPeers(b, []peer{withSpares("nestpool", 2), withSpares("no_spares", 0)}, func(b *testing.B, cycle cycle) {
-				load{workers: work.workers, window: 300 * time.Millisecond}.measure(b, func(ctx context.Context) func() error {
-					return func() error { return cycle(ctx, work.hold) }
-				})
-			})
-		})
-	}
+	forCallers(b, []peer{ours("nestpool", 2), ours("no_spares", 0)}, 1, 64)
 }
