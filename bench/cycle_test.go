@@ -12,8 +12,6 @@ import (
 	"time"
 
 	"github.com/stretchr/testify/assert"
-
-	"github.com/nestpool/nestpool"
 )
 
 func forPeers(b *testing.B, peers []peer, run func(*testing.B, cycle)) {
@@ -78,10 +76,11 @@ func BenchmarkWaiter(b *testing.B) {
 				var running sync.WaitGroup
 				for range work.waiters + poolSize {
 					running.Go(func() {
-						ctx := nestpool.WithOwner(context.Background())
+						ctx, cancel := context.WithCancel(context.Background())
+						defer cancel()
+						_ = ctx.Done() // it is made on first use
 						<-ask
 						assert.NoError(b, cycle(ctx, func() { <-finish }))
-						runtime.KeepAlive(ctx)
 					})
 				}
 				before := heap()
@@ -124,7 +123,7 @@ func BenchmarkOpenLoop(b *testing.B) {
 				time.Sleep(time.Until(start.Add(a.at)))
 				running.Go(func() {
 					asked := time.Now()
-					assert.NoError(b, cycle(nestpool.WithOwner(context.Background()), func() {
+					assert.NoError(b, cycle(context.Background(), func() {
 						waits[i] = time.Since(asked)
 						time.Sleep(a.hold)
 					}))

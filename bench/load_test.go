@@ -12,7 +12,6 @@ import (
 	"testing"
 	"time"
 
-	"github.com/nestpool/nestpool"
 	"github.com/nestpool/nestpool/internal/servers"
 )
 
@@ -37,7 +36,7 @@ type load struct {
 	window  time.Duration
 
 	// perRequest, if set, has each worker be a series of requests of so many steps, each on
-	// a new goroutine with a cancellable context. Otherwise a worker has one owner token.
+	// a new goroutine with a cancellable context. Otherwise a worker is one such request.
 	perRequest int
 }
 
@@ -77,7 +76,9 @@ func (l load) measure(b *testing.B, step func(context.Context) error) {
 	running.Add(l.workers)
 	for range l.workers {
 		go func() {
-			ctx, done := nestpool.WithOwner(context.Background()), int64(0)
+			ctx, cancel := context.WithCancel(context.Background())
+			defer cancel()
+			var done int64
 			<-start
 			goesOn := repeat(ctx, 1, &done)
 			if started.Done(); goesOn && l.perRequest > 0 {

@@ -39,8 +39,8 @@ func BenchmarkFanOut(b *testing.B) {
 					require.NoError(b, err)
 					defer pool.Close()
 					load{workers: 200, window: 1500 * time.Millisecond}.measure(b, func(ctx context.Context) error {
-						if side.spares > 0 {
-							ctx = nestpool.CopyOwner(ctx, context.Background())
+						if side.spares == 0 {
+							ctx = nestpool.WithOwner(ctx)
 						}
 						return fanOut(ctx, pool, child.run)
 					})

@@ -10,7 +10,6 @@ import (
 
 	"github.com/nestpool/nestpool"
 	"github.com/nestpool/nestpool/internal/adapter"
-	"github.com/nestpool/nestpool/internal/clock"
 )
 
 var (
@@ -66,14 +65,14 @@ func (p *Pool) acquire(ctx context.Context, mode adapter.Mode) (l lease, err err
 }
 
 func (p *Pool) borrow(ctx context.Context, mode adapter.Mode) (lease, error) {
-	start := clock.Read()
+	start := p.stopwatch.start()
 	loan, err := p.adapted.Borrow(ctx, mode)
 	if err == nestpool.ErrClosed { //nolint:errorlint // wrapped, it would be a hook's error from another pool
 		return lease{}, errClosed
 	} else if err != nil {
 		return lease{}, err
 	}
-	p.acquireTime.Add(int64(clock.Read() - start))
+	p.stopwatch.stop(start)
 	return lease{p, loan, p.transactions.Of(ctx)}, nil
 }
 

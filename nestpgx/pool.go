@@ -3,7 +3,6 @@ package nestpgx
 import (
 	"context"
 	"errors"
-	"sync/atomic"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
@@ -23,8 +22,8 @@ type Pool struct {
 	config       *Config
 	transactions *manager
 	tracers
-	acquireTime atomic.Int64
-	reclaims    bool // ThinkTimeout is on
+	stopwatch stopwatch
+	reclaims  bool // ThinkTimeout is on
 }
 
 // New returns a pool for connString, which is read by [ParseConfig]. It waits

@@ -1,9 +1,12 @@
 package nestpgx
 
 import (
+	"math/rand/v2"
+	"sync/atomic"
 	"time"
 
 	"github.com/nestpool/nestpool"
+	"github.com/nestpool/nestpool/internal/clock"
 )
 
 // Stat is the pool's figures at one moment, under pgxpool's names.
@@ -14,13 +17,14 @@ type Stat struct {
 }
 
 // Stat returns the pool's figures.
-func (p *Pool) Stat() *Stat { return &Stat{p.core.Stats(), time.Duration(p.acquireTime.Load())} }
+func (p *Pool) Stat() *Stat { return &Stat{p.core.Stats(), time.Duration(p.stopwatch.total.Load())} }
 
 // AcquireCount is the number of acquires that succeeded.
 func (s *Stat) AcquireCount() int64 { return s.s.Acquires }
 
-// AcquireDuration is how long those acquires took, in all.
-func (s *Stat) AcquireDuration() time.Duration { return max(s.acquireTime, s.EmptyAcquireWaitTime()) }
+// AcquireDuration is how long those acquires took, in all. Their waits are exact, and
+// the rest, at most a microsecond each, is sampled.
+func (s *Stat) AcquireDuration() time.Duration { return s.acquireTime + s.EmptyAcquireWaitTime() }
 
 // AcquiredConns is the number of connections in use.
 func (s *Stat) AcquiredConns() int32 { return int32(s.s.InUse) }
@@ -54,3 +58,22 @@ func (s *Stat) NewConnsCount() int64 { return s.s.Dials }
 
 // TotalConns is ConstructingConns + AcquiredConns + IdleConns.
 func (s *Stat) TotalConns() int32 { return int32(s.s.Opening + s.s.Open) }
+
+// A stopwatch adds up what acquires take apart from waiting. It times only a sample, since
+// reading the clock twice would add a third to each.
+type stopwatch struct{ total, latest atomic.Int64 }
+
+// start returns 0 for an acquire that is not timed.
+func (w *stopwatch) start() clock.Reading {
+	if w.latest.Load() != 0 && rand.Uint32()%64 != 0 {
+		return 0
+	}
+	return clock.Read()
+}
+
+func (w *stopwatch) stop(start clock.Reading) {
+	if start != 0 {
+		w.latest.Store(int64(min(time.Duration(clock.Read()-start), time.Microsecond)))
+	}
+	w.total.Add(w.latest.Load())
+}

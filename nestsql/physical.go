@@ -15,6 +15,8 @@ type physical struct {
 	traits
 	source     *source
 	conn       driver.Conn
+	resetter   driver.SessionResetter // conn, or nil
+	validator  driver.Validator       // conn, or nil
 	statements statementCache
 	open       []resource // what the holder has open, in case it loses the connection
 	faultsSeen int64      // source.faults when it was last known to work
@@ -29,7 +31,10 @@ func (s *source) dial(ctx context.Context) (*physical, error) {
 	if err != nil {
 		return nil, s.secrets.Hide(err)
 	}
-	return &physical{traits: traitsOf(conn), source: s, conn: conn, faultsSeen: s.faults.Load()}, nil
+	c := &physical{traits: traitsOf(conn), source: s, conn: conn, faultsSeen: s.faults.Load()}
+	c.resetter, _ = conn.(driver.SessionResetter)
+	c.validator, _ = conn.(driver.Validator)
+	return c, nil
 }
 
 // check is for a connection that has been idle, or that is in doubt because
@@ -53,19 +58,18 @@ func (c *physical) beforeLend(ctx context.Context, ownDial bool) error {
 	if err := c.trim(); err != nil {
 		return err
 	}
-	resetter, ok := c.conn.(driver.SessionResetter)
-	if !ok || ownDial {
+	if c.resetter == nil || ownDial {
 		return nil
 	}
 	var err error
 	switch limit := c.source.checkTimeout; {
 	case c.resetsAtOnce || limit < 0:
-		err = resetter.ResetSession(ctx)
+		err = c.resetter.ResetSession(ctx)
 	case c.pingsOnReset:
-		err = withDeadline(ctx, limit, resetter.ResetSession)
+		err = withDeadline(ctx, limit, c.resetter.ResetSession)
 	default:
 		// The token keeps the hook's own goroutines nested.
-		err = c.within(nestpool.WithOwner(ctx), limit, resetter.ResetSession)
+		err = c.within(nestpool.WithOwner(ctx), limit, c.resetter.ResetSession)
 	}
 	if isOverdue(err) {
 		c.source.faults.Add(1)
@@ -117,17 +121,12 @@ func (c *physical) endLoan() bool {
 	if c.trim() != nil {
 		return false
 	}
-	validator, ok := c.conn.(driver.Validator)
-	return !ok || validator.IsValid()
+	return c.validator == nil || c.validator.IsValid()
 }
 
 // survivesCancel applies database/sql's rule for a connection whose transaction
 // was cancelled: keep it only if the driver can both check and reset it.
-func (c *physical) survivesCancel() bool {
-	_, resets := c.conn.(driver.SessionResetter)
-	_, validates := c.conn.(driver.Validator)
-	return resets && validates
-}
+func (c *physical) survivesCancel() bool { return c.resetter != nil && c.validator != nil }
 
 // A resource is a statement or rows of the driver's, and our wrapper around it.
 type resource struct {
