@@ -62,9 +62,11 @@ func openGuarded(t *testing.T, config *pgxpool.Config, o nestpool.Options, chang
 
 func (p guardedPool) stats() nestpool.Stats { return nestpgx.GateOf(p.Pool).Snapshot().Stats }
 
+func (p guardedPool) permitsOut() int { return len(nestpgx.GateOf(p.Pool).Snapshot().Holders) }
+
 func (p guardedPool) requireNoPermitOut(t *testing.T) {
 	t.Helper()
-	require.Eventually(t, func() bool { return p.stats().InUse == 0 }, 10*time.Second, time.Millisecond)
+	require.Eventually(t, func() bool { return p.permitsOut() == 0 }, 10*time.Second, time.Millisecond)
 }
 
 // rush has 30 callers each hold a transaction while they make the inner call.
@@ -151,6 +153,8 @@ func (p panickingTracer) TraceAcquireStart(ctx context.Context, _ *pgxpool.Pool,
 func (p panickingTracer) TraceAcquireEnd(_ context.Context, _ *pgxpool.Pool, data pgxpool.TraceAcquireEndData) {
 	if data.Conn == nil {
 		p.at("refusal")
+	} else {
+		p.at("end")
 	}
 }
 
@@ -175,7 +179,7 @@ func TestAGuardLosesNoPermit(t *testing.T) {
 	for _, where := range []string{"start", "refusal"} {
 		fault.Store(where)
 		assert.PanicsWithValue(t, where, func() { _ = pool.Ping(t.Context()) })
-		assert.Zero(t, pool.stats().InUse)
+		assert.Zero(t, pool.permitsOut())
 	}
 	fault.Store("")
 
@@ -193,7 +197,7 @@ func TestAGuardLosesNoPermit(t *testing.T) {
 	}
 	pool.Close()
 	require.ErrorContains(t, pool.Ping(t.Context()), "closed pool")
-	assert.Zero(t, pool.stats().InUse)
+	assert.Zero(t, pool.permitsOut())
 	assert.Empty(t, pool.log.String())
 }
 
@@ -209,7 +213,7 @@ func TestALaterGuardTakesTheEarlierOnesPlaceBehindAnyWrapper(t *testing.T) {
 	})
 	require.NoError(t, rush(t.Context(), pool.Pool, pool.Ping))
 	s := pool.stats()
-	assert.Equal(t, []any{"later", int64(60), 0}, []any{s.Name, s.Acquires, s.InUse})
+	assert.Equal(t, []any{"later", int64(60), 0}, []any{s.Name, s.Acquires, pool.permitsOut()})
 }
 
 func TestChangesAfterGuardAreFollowedOrReported(t *testing.T) {
@@ -236,4 +240,60 @@ func TestAGateGoesWithItsPool(t *testing.T) {
 	pool.Close()
 	require.Eventually(t, func() bool { runtime.GC(); return gate.Value() == nil }, 10*time.Second, 10*time.Millisecond)
 	runtime.KeepAlive(config)
+}
+
+func (p panickingTracer) TraceRelease(*pgxpool.Pool, pgxpool.TraceReleaseData) { p.at("release") }
+
+// The tracer is called by hand, since pgxpool would lose the slot, and never close.
+func TestATracersPanicBesideAConnectionLosesNoPermit(t *testing.T) {
+	config, fault := stockConfig(t, 2), ""
+	config.ConnConfig.Tracer = panickingTracer{multitracer.New(), func(where string) {
+		if where == fault {
+			panic(where)
+		}
+	}}
+	pool := openGuarded(t, config, nestpool.Options{})
+	tracer := config.ConnConfig.Tracer.(*multitracer.Tracer)
+	conn, err := pool.Acquire(t.Context())
+	require.NoError(t, err)
+	defer conn.Release()
+
+	fault = "release"
+	assert.PanicsWithValue(t, fault, func() { tracer.TraceRelease(pool.Pool, pgxpool.TraceReleaseData{Conn: conn.Conn()}) })
+	assert.Zero(t, pool.permitsOut())
+
+	fault = "end"
+	ctx := tracer.TraceAcquireStart(t.Context(), pool.Pool, pgxpool.TraceAcquireStartData{})
+	assert.PanicsWithValue(t, fault, func() { tracer.TraceAcquireEnd(ctx, pool.Pool, pgxpool.TraceAcquireEndData{Conn: conn.Conn()}) })
+	assert.Zero(t, pool.permitsOut())
+}
+
+func TestAReplacedGuardPlaysNoPart(t *testing.T) {
+	config, log := stockConfig(t, 10), new(sharedLog)
+	require.NoError(t, nestpgx.Guard(config, nestpool.Options{
+		Primary: 8, Logger: slog.New(slog.NewTextHandler(log, nil)), OnAcquire: func(nestpool.AcquireEvent) { t.Error("it gave a permit") },
+	}))
+	config.MaxConns = 2
+	require.NoError(t, openGuarded(t, config, nestpool.Options{}).Ping(t.Context()))
+	assert.Empty(t, log.String())
+}
+
+func TestAGuardedConnConfigServesANestpgxPool(t *testing.T) {
+	guarded, log := stockConfig(t, 2), new(sharedLog)
+	var acquires atomic.Int64
+	guarded.ConnConfig.Tracer = panickingTracer{multitracer.New(), func(at string) {
+		if at == "start" {
+			acquires.Add(1)
+		}
+	}}
+	require.NoError(t, nestpgx.Guard(guarded, nestpool.Options{}))
+	config, err := nestpgx.ParseConfig(guarded.ConnString())
+	require.NoError(t, err)
+	config.ConnConfig, config.Options.Logger = guarded.ConnConfig, slog.New(slog.NewTextHandler(log, nil))
+	pool, err := nestpgx.NewWithConfig(t.Context(), config)
+	require.NoError(t, err)
+	defer pool.Close()
+	require.NoError(t, errors.Join(pool.Ping(t.Context()), pool.Ping(t.Context())))
+	assert.EqualValues(t, 2, acquires.Load())
+	assert.Empty(t, log.String())
 }

@@ -79,7 +79,7 @@ func TestAnAcquireThatEndsWithNothingFreesItsPermit(t *testing.T) {
 	defer pool.Close()
 	tracer := config.ConnConfig.Tracer.(pgxpool.AcquireTracer)
 	ctx := tracer.TraceAcquireStart(t.Context(), pool, pgxpool.TraceAcquireStartData{})
-	assert.Equal(t, 1, GateOf(pool).Snapshot().Stats.InUse)
+	assert.Len(t, GateOf(pool).Snapshot().Holders, 1)
 	tracer.TraceAcquireEnd(ctx, pool, pgxpool.TraceAcquireEndData{})
-	assert.Zero(t, GateOf(pool).Snapshot().Stats.InUse)
+	assert.Empty(t, GateOf(pool).Snapshot().Holders)
 }

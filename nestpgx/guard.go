@@ -75,15 +75,15 @@ type guard struct {
 
 var lastGuard atomic.Int64
 
-// chain has the guard take its permit after the user's tracer has started, and see to
-// it before that one ends. So a span covers the wait, and a panic loses no permit.
 func (g *guard) chain(users pgx.QueryTracer) pgx.QueryTracer {
 	t := multitracer.New()
 	if users != nil {
 		t = multitracer.New(users)
 	}
-	t.PoolAcquireTracers = slices.Concat([]pgxpool.AcquireTracer{acquireEnd{g}}, t.PoolAcquireTracers, []pgxpool.AcquireTracer{acquireStart{g}})
-	t.PoolReleaseTracers, t.QueryTracers = append(t.PoolReleaseTracers, g), append(t.QueryTracers, g)
+	inner := *t
+	w := &wrapper{guard: g, users: &inner}
+	t.PoolAcquireTracers, t.PoolReleaseTracers = []pgxpool.AcquireTracer{w}, []pgxpool.ReleaseTracer{w}
+	t.QueryTracers = append(t.QueryTracers, g)
 	return t
 }
 
@@ -133,11 +133,29 @@ func (p *passage) Err() error {
 	return p.Context.Err()
 }
 
-type acquireStart struct{ *guard }
+// end goes by conn, since pgxpool reports no error after a hook's panic.
+func (p *passage) end(conn *pgx.Conn) {
+	if conn == nil {
+		p.permit.Release()
+	} else if p.permit != (permit{}) {
+		p.gate.bind(conn, p.permit)
+	}
+	p.permit = permit{}
+}
 
-func (g acquireStart) TraceAcquireStart(ctx context.Context, pool *pgxpool.Pool, _ pgxpool.TraceAcquireStartData) context.Context {
-	gate := g.gateFor(pool)
-	if gate.guard != g.guard || ctx.Err() != nil && ctx.Value(probe{}) != nil {
+// A wrapper calls the user's tracer itself, so that a span covers the wait and a panic loses no permit.
+type wrapper struct {
+	guard *guard
+	users *multitracer.Tracer
+}
+
+func (w *wrapper) TraceAcquireStart(ctx context.Context, pool *pgxpool.Pool, data pgxpool.TraceAcquireStartData) context.Context {
+	if pool == nil { // a nestpgx.Pool has been given the tracer
+		return w.users.TraceAcquireStart(ctx, pool, data)
+	}
+	gate := w.guard.gateFor(pool) // first, so that an earlier guard inside finds itself replaced
+	ctx = w.users.TraceAcquireStart(ctx, pool, data)
+	if gate.guard != w.guard || ctx.Err() != nil && ctx.Value(probe{}) != nil {
 		return ctx
 	}
 	p := &passage{Context: ctx, gate: gate}
@@ -147,31 +165,26 @@ func (g acquireStart) TraceAcquireStart(ctx context.Context, pool *pgxpool.Pool,
 	return p
 }
 
-func (acquireStart) TraceAcquireEnd(context.Context, *pgxpool.Pool, pgxpool.TraceAcquireEndData) {}
-
-type acquireEnd struct{ *guard }
-
-func (acquireEnd) TraceAcquireStart(ctx context.Context, _ *pgxpool.Pool, _ pgxpool.TraceAcquireStartData) context.Context {
-	return ctx
-}
-
-// TraceAcquireEnd goes by data.Conn, since data.Err is nil after a hook's panic.
-func (g acquireEnd) TraceAcquireEnd(ctx context.Context, pool *pgxpool.Pool, data pgxpool.TraceAcquireEndData) {
-	p, _ := ctx.Value(g.guard).(*passage)
-	if p == nil || p.permit == (permit{}) || p.gate.pool.Value() != pool {
-		return
+func (w *wrapper) TraceAcquireEnd(ctx context.Context, pool *pgxpool.Pool, data pgxpool.TraceAcquireEndData) {
+	if p, ok := ctx.Value(w.guard).(*passage); ok && p.gate.pool.Value() == pool {
+		p.end(data.Conn)
 	}
-	if data.Conn == nil {
-		p.permit.Release()
-	} else {
-		p.gate.bind(data.Conn, p.permit)
-	}
-	p.permit = permit{}
+	stranded := data.Conn // by a panic, after which nobody can release it
+	defer func() {
+		if stranded != nil {
+			w.guard.free(stranded)
+		}
+	}()
+	w.users.TraceAcquireEnd(ctx, pool, data)
+	stranded = nil
 }
 
-func (g *guard) TraceRelease(_ *pgxpool.Pool, data pgxpool.TraceReleaseData) {
-	g.bindingOf(data.Conn).swap(permit{}).Release()
+func (w *wrapper) TraceRelease(pool *pgxpool.Pool, data pgxpool.TraceReleaseData) {
+	defer w.guard.free(data.Conn)
+	w.users.TraceRelease(pool, data)
 }
+
+func (g *guard) free(conn *pgx.Conn) { g.bindingOf(conn).swap(permit{}).Release() }
 
 // TraceQueryStart marks the holder as at work, for diagnosis.
 func (g *guard) TraceQueryStart(ctx context.Context, conn *pgx.Conn, _ pgx.TraceQueryStartData) context.Context {
