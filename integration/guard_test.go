@@ -297,3 +297,24 @@ func TestAGuardedConnConfigServesANestpgxPool(t *testing.T) {
 	assert.EqualValues(t, 2, acquires.Load())
 	assert.Empty(t, log.String())
 }
+
+// A store is its own pool's tracer and observer.
+type store struct {
+	*multitracer.Tracer
+	pool *pgxpool.Pool
+}
+
+func (*store) observe(nestpool.AcquireEvent) {}
+
+func TestAClosedPoolIsCollectedThoughItsHooksReferToIt(t *testing.T) {
+	s, config := &store{Tracer: multitracer.New()}, stockConfig(t, 2)
+	config.ConnConfig.Tracer = s
+	require.NoError(t, nestpgx.Guard(config, nestpool.Options{OnAcquire: s.observe}))
+	var err error
+	s.pool, err = pgxpool.NewWithConfig(t.Context(), config)
+	require.NoError(t, err)
+	require.NoError(t, s.pool.Ping(t.Context()))
+	s.pool.Close()
+	pool := weak.Make(s.pool)
+	require.Eventually(t, func() bool { runtime.GC(); return pool.Value() == nil }, 10*time.Second, 10*time.Millisecond)
+}

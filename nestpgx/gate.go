@@ -44,10 +44,11 @@ type binding struct {
 	permit permit
 }
 
-// gates has a *Gate for each weak pointer to a pool.
+// gates finds a pool's gate. It keeps neither alive, since a gate leads to the user's
+// hooks and tracers, and those may lead to the pool.
 var gates struct {
 	sync.Mutex
-	byPool map[weak.Pointer[pgxpool.Pool]]*Gate
+	byPool map[weak.Pointer[pgxpool.Pool]]weak.Pointer[Gate]
 }
 
 // A probe marks the cancelled Acquire by which GateOf reaches a guard behind any wrapper.
@@ -62,7 +63,7 @@ func GateOf(pool *pgxpool.Pool) *Gate {
 	known := func() *Gate {
 		gates.Lock()
 		defer gates.Unlock()
-		return gates.byPool[weak.Make(pool)]
+		return gates.byPool[weak.Make(pool)].Value()
 	}
 	if known() == nil {
 		ctx, cancel := context.WithCancel(context.WithValue(context.Background(), probe{}, probe{}))
@@ -118,16 +119,17 @@ func (g *guard) gateFor(pool *pgxpool.Pool) *Gate {
 	}()
 	gates.Lock()
 	defer gates.Unlock()
-	gate := gates.byPool[key]
+	gate := gates.byPool[key].Value()
 	if gate == nil || gate.guard.number < g.number {
 		if gate != nil {
 			gate.superseded.Store(true)
 		} else if gates.byPool == nil {
-			gates.byPool = map[weak.Pointer[pgxpool.Pool]]*Gate{}
+			gates.byPool = map[weak.Pointer[pgxpool.Pool]]weak.Pointer[Gate]{}
 		}
 		gate, warnings = g.open(pool.Stat().MaxConns())
-		gate.guard, gate.pool, gates.byPool[key] = g, key, gate
-		runtime.AddCleanup(pool, (*Gate).forget, gate)
+		gate.guard, gate.pool, gates.byPool[key] = g, key, weak.Make(gate)
+		g.gates.Store(gate, nil)
+		runtime.AddCleanup(pool, func(gate weak.Pointer[Gate]) { forget(key, gate.Value()) }, weak.Make(gate))
 	}
 	if gate.guard == g {
 		g.latest.Store(gate)
@@ -153,10 +155,15 @@ func (g *guard) open(total int32) (gate *Gate, warnings []string) {
 	return gate, warnings
 }
 
-func (g *Gate) forget() {
+// forget follows the collection of a pool. g is nil if it went with the pool.
+func forget(pool weak.Pointer[pgxpool.Pool], g *Gate) {
 	gates.Lock()
-	delete(gates.byPool, g.pool)
+	delete(gates.byPool, pool)
 	gates.Unlock()
+	if g == nil {
+		return
+	}
+	g.guard.gates.Delete(g)
 	g.guard.latest.CompareAndSwap(g, nil)
 	g.unbind(func() func(*binding) bool { return func(*binding) bool { return true } })
 	g.close()

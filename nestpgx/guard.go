@@ -69,6 +69,7 @@ type guard struct {
 	number   int64
 	errands  errand.Runner
 	latest   atomic.Pointer[Gate] // most guards have one pool
+	gates    sync.Map             // keeps each *Gate, as a key, for as long as its pool
 	bindings sync.Map             // of *binding, by *pgx.Conn
 	warned   atomic.Bool
 }
