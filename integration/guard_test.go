@@ -318,3 +318,38 @@ func TestAClosedPoolIsCollectedThoughItsHooksReferToIt(t *testing.T) {
 	pool := weak.Make(s.pool)
 	require.Eventually(t, func() bool { runtime.GC(); return pool.Value() == nil }, 10*time.Second, 10*time.Millisecond)
 }
+
+func TestAGuardCountsOnlyRealConnectionsAsOpen(t *testing.T) {
+	config, dialling, mayGoOn := stockConfig(t, 2), make(chan struct{}), make(chan struct{})
+	config.BeforeConnect = func(context.Context, *pgx.ConnConfig) error { close(dialling); <-mayGoOn; return nil }
+	pool := openGuarded(t, config, nestpool.Options{})
+	var caller errgroup.Group
+	caller.Go(func() error { return pool.Ping(t.Context()) })
+	<-dialling
+	s := pool.stats()
+	assert.Equal(t, []int{0, 0, 1}, []int{s.Open, s.InUse, s.Opening})
+	close(mayGoOn)
+	require.NoError(t, caller.Wait())
+}
+
+func TestAGuardSeesBatchesAndCopiesAsWork(t *testing.T) {
+	pool := openGuarded(t, stockConfig(t, 2), nestpool.Options{})
+	conn, err := pool.Acquire(t.Context())
+	require.NoError(t, err)
+	defer conn.Release()
+	isWorking := func() bool { return nestpgx.GateOf(pool.Pool).Snapshot().Holders[0].Working }
+
+	var batch pgx.Batch
+	batch.Queue("create temp table copied (n int)")
+	results := conn.SendBatch(t.Context(), &batch)
+	assert.True(t, isWorking())
+	require.NoError(t, results.Close())
+	assert.False(t, isWorking())
+
+	_, err = conn.CopyFrom(t.Context(), pgx.Identifier{"copied"}, []string{"n"}, pgx.CopyFromFunc(func() ([]any, error) {
+		assert.True(t, isWorking())
+		return nil, nil
+	}))
+	require.NoError(t, err)
+	assert.False(t, isWorking())
+}

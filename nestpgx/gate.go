@@ -82,6 +82,7 @@ func (g *Gate) Snapshot() nestpool.Snapshot {
 	if pool := g.pool.Value(); pool != nil {
 		s, stat := &snapshot.Stats, pool.Stat()
 		s.Idle, s.Opening, s.Dials, s.DialTime = int(stat.IdleConns()), int(stat.ConstructingConns()), stat.NewConnsCount(), 0
+		s.InUse = min(s.InUse, int(stat.AcquiredConns())) // a permit's holder may still wait for a dial
 		s.Open = s.Idle + s.InUse
 		s.Closes = map[nestpool.Reason]int64{nestpool.ReasonAged: stat.MaxLifetimeDestroyCount(), nestpool.ReasonUnused: stat.MaxIdleDestroyCount()}
 	}

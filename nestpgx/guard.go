@@ -84,7 +84,7 @@ func (g *guard) chain(users pgx.QueryTracer) pgx.QueryTracer {
 	inner := *t
 	w := &wrapper{guard: g, users: &inner}
 	t.PoolAcquireTracers, t.PoolReleaseTracers = []pgxpool.AcquireTracer{w}, []pgxpool.ReleaseTracer{w}
-	t.QueryTracers = append(t.QueryTracers, g)
+	t.QueryTracers, t.BatchTracers, t.CopyFromTracers = append(t.QueryTracers, g), append(t.BatchTracers, g), append(t.CopyFromTracers, g)
 	return t
 }
 
@@ -187,14 +187,38 @@ func (w *wrapper) TraceRelease(pool *pgxpool.Pool, data pgxpool.TraceReleaseData
 
 func (g *guard) free(conn *pgx.Conn) { g.bindingOf(conn).swap(permit{}).Release() }
 
-// TraceQueryStart marks the holder as at work, for diagnosis.
-func (g *guard) TraceQueryStart(ctx context.Context, conn *pgx.Conn, _ pgx.TraceQueryStartData) context.Context {
+// startWork marks the holder as at work, for diagnosis.
+func (g *guard) startWork(ctx context.Context, conn *pgx.Conn) context.Context {
 	_ = g.bindingOf(conn).current().StartWork() // it fails for a connection that has no permit
 	return ctx
 }
 
+func (g *guard) endWork(conn *pgx.Conn) { g.bindingOf(conn).current().EndWork() }
+
+func (g *guard) TraceQueryStart(ctx context.Context, conn *pgx.Conn, _ pgx.TraceQueryStartData) context.Context {
+	return g.startWork(ctx, conn)
+}
+
 func (g *guard) TraceQueryEnd(_ context.Context, conn *pgx.Conn, _ pgx.TraceQueryEndData) {
-	g.bindingOf(conn).current().EndWork()
+	g.endWork(conn)
+}
+
+func (g *guard) TraceBatchStart(ctx context.Context, conn *pgx.Conn, _ pgx.TraceBatchStartData) context.Context {
+	return g.startWork(ctx, conn)
+}
+
+func (*guard) TraceBatchQuery(context.Context, *pgx.Conn, pgx.TraceBatchQueryData) {}
+
+func (g *guard) TraceBatchEnd(_ context.Context, conn *pgx.Conn, _ pgx.TraceBatchEndData) {
+	g.endWork(conn)
+}
+
+func (g *guard) TraceCopyFromStart(ctx context.Context, conn *pgx.Conn, _ pgx.TraceCopyFromStartData) context.Context {
+	return g.startWork(ctx, conn)
+}
+
+func (g *guard) TraceCopyFromEnd(_ context.Context, conn *pgx.Conn, _ pgx.TraceCopyFromEndData) {
+	g.endWork(conn)
 }
 
 // bindingOf returns nil for a connection that has never had a permit.
