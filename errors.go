@@ -104,6 +104,12 @@ func (e *Error) Error() string {
 	return b.String()
 }
 
+// Timeout reports whether the wait or a cause timed out, for [os.IsTimeout].
+func (e *Error) Timeout() bool {
+	var cause interface{ Timeout() bool }
+	return errors.Is(e, ErrTimeout) || errors.As(errors.Join(e.Unwrap()...), &cause) && cause.Timeout()
+}
+
 // Unwrap returns the error's kinds and causes, the last dial error among them.
 func (e *Error) Unwrap() []error {
 	if e.LastDialError != nil {

@@ -166,6 +166,7 @@ type Options struct {
 	// These follow from the others.
 	watchesHolders bool // loans have deadlines
 	timesLoans     bool // a release reads the clock
+	isTimeless     bool // a request that does not wait need not
 }
 
 // ClassOptions limit one class. All classes share the pool's cap. Under

@@ -7,6 +7,7 @@ import (
 	"github.com/nestpool/nestpool/internal/line"
 	"github.com/nestpool/nestpool/internal/list"
 	"github.com/nestpool/nestpool/internal/owner"
+	"github.com/nestpool/nestpool/internal/pace"
 	"github.com/nestpool/nestpool/internal/stock"
 )
 
@@ -39,6 +40,7 @@ type gate struct {
 	primaryReturns int64
 	owners         owner.Directory
 	line           line.Line[*request]
+	pacer          pace.Pacer // delays first requests, and nothing else
 
 	hasUnits    atomic.Bool // so a goroutine may gain a permit while it waits
 	maxOf       func(class string) int
@@ -78,6 +80,11 @@ func (g *gate) isFree(k int) bool {
 	return part.out < part.size && (!g.isTight || part.out == 0)
 }
 
+// isOpen reports whether a first request may have a primary permit.
+func (g *gate) isOpen() bool {
+	return g.isFree(0) && g.partitions[0].out+g.pacer.Kept() < g.partitions[0].size
+}
+
 // lowestFree returns the lowest partition up to level that has a free permit.
 func (g *gate) lowestFree(level int) (partition int, ok bool) {
 	for k := range min(level+1, g.count) {
@@ -93,7 +100,7 @@ func (g *gate) lowestFree(level int) (partition int, ok bool) {
 func (g *gate) offer(level int, q *quota) (partition int, ok bool) {
 	switch {
 	case level == 0:
-		return 0, g.isFree(0) && (q == nil || !q.IsFull())
+		return 0, g.isOpen() && (q == nil || !q.IsFull())
 	case g.routed:
 		return level, !g.isTooDeep(level) && g.isFree(level)
 	}
@@ -113,6 +120,7 @@ func (g *gate) grant(l *owner.Lineage, q *quota, level, k int) seat {
 	}
 	if level > 0 {
 		s.owner = g.owners.Push(l, s.Permit, !g.routed)
+		g.pacer.Granted()
 	} else if l.Holder() != 0 {
 		s.owner = g.owners.PushFirst(l, s.Partition)
 	}
@@ -192,6 +200,9 @@ func (g *gate) next() *request {
 	for k := range g.count {
 		if !g.isFree(k) {
 			continue
+		}
+		if k == 0 && !g.isOpen() {
+			return g.line.Next(1)
 		}
 		if !g.routed {
 			return g.line.Next(k)

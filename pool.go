@@ -86,6 +86,7 @@ func New[T any](d Driver[T], o Options) (*Pool[T], error) {
 	if o.applyDefaults(); dropsSpares {
 		o.Spare = 0
 	}
+	o.isTimeless = p.driver.IsTimeless && !o.timesLoans && !o.watchesHolders
 	if err := o.validate(&p.driver); err != nil {
 		return nil, err
 	}
@@ -264,7 +265,12 @@ func (p *core) ask(c *claim) (loan, error) {
 	if p.mu.IsCrowded() { // it is likely to wait, and this is work that needs no lock
 		r = p.newRequest(c)
 	}
-	p.lock()
+	isTimed := r != nil || !p.options.isTimeless
+	if isTimed {
+		p.lock()
+	} else if p.mu.Lock(); !p.clock.IsFresh() {
+		p.advanceLocked(clock.Read())
+	}
 	level, q := g.owners.Level(&c.lineage), g.quotaOf(s.class)
 	c.level, c.since = int32(level), p.clock.Now()
 	if c.isReader = p.options.Spare > 0 && p.rescuer.isReader(&c.lineage); c.isReader {
@@ -291,6 +297,10 @@ func (p *core) ask(c *claim) (loan, error) {
 		}
 	}
 
+	if !isTimed {
+		p.advanceLocked(clock.Read())
+		c.since = p.clock.Now()
+	}
 	if err := p.refusalLocked(c, q, free); err != nil {
 		g.tidy(q)
 		p.unlock()
@@ -302,7 +312,9 @@ func (p *core) ask(c *claim) (loan, error) {
 	}
 	p.beginLocked(r, c)
 	g.enqueue(r, q)
-	p.noteDepthLocked(r, level)
+	if p.noteDepthLocked(r, level); level > 0 && !free {
+		g.pacer.Waited()
+	}
 	return p.waitAndUnlock(r, c)
 }
 
@@ -631,7 +643,9 @@ func (p *core) release(l loan, why stock.Reason) {
 			p.advanceLocked(clock.Read())
 		}
 		holder := c.seat.owner.ID()
-		p.countReleaseLocked(c)
+		if p.countReleaseLocked(c); c.seat.Level > 0 {
+			p.paceLocked(c)
+		}
 		p.giveBackLocked(c.endLoan())
 		p.stock.Return(&c.Slot, holder, why)
 		p.settleLocked()
@@ -640,6 +654,13 @@ func (p *core) release(l loan, why stock.Reason) {
 		p.closeReclaimedLocked(c)
 	}
 	p.unlock()
+}
+
+// paceLocked may keep the primary permit of a nested loan that is ending for the next one.
+func (p *core) paceLocked(c *conn) {
+	if g, now := &p.gate, p.clock.Now(); c.seat.Partition == 0 && g.line.Len() > 0 && g.line.IsPlain() {
+		p.clock.WakeBy(g.pacer.Offer(now, now-c.lentAt))
+	}
 }
 
 // waitingLocked counts the requests that wait for a permit or a connection.

@@ -2,6 +2,7 @@ package nestpool_test
 
 import (
 	"context"
+	"os"
 	"strings"
 	"testing"
 	"testing/synctest"
@@ -299,5 +300,18 @@ func TestAHealthyDialIsNotBlamedForAStall(t *testing.T) {
 		_, err := starved.result()
 		require.ErrorIs(t, err, nestpool.ErrTimeout)
 		assert.Empty(t, log.with("failing dials"))
+	})
+}
+
+func TestOnlyATimeoutIsOneForTheOSPackage(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		p := plainPool(t, nestpool.Options{Primary: 1, Reserved: []int{}, Strict: true})
+		ctx := nestpool.WithOwner(t.Context())
+		defer mustAcquire(ctx, t, p).Release()
+		_, err := p.Acquire(t.Context())
+		assert.True(t, os.IsTimeout(err), err)
+		_, err = p.Acquire(ctx)
+		require.ErrorIs(t, err, nestpool.ErrTooDeep)
+		assert.False(t, os.IsTimeout(err))
 	})
 }

@@ -267,6 +267,7 @@ func (p *core) sweep() {
 	p.watchForStallLocked(false)
 	p.expireRequestsLocked()
 	p.stock.Sweep()
+	p.clock.WakeBy(p.gate.pacer.Expire(p.clock.Now()))
 	p.settleLocked()
 	p.warnOfLeaksLocked()
 	p.clock.WakeBy(p.stock.Deadline())

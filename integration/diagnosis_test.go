@@ -58,10 +58,13 @@ func forBothAdapters(t *testing.T, o nestpool.Options, test func(t *testing.T, a
 
 func TestUnclosedRowsAreTracedToTheirLine(t *testing.T) {
 	forBothAdapters(t, nestpool.Options{TrackCallers: true}, func(t *testing.T, a adapter, log *sharedLog, rows, _ string) {
-		closeRows, err := a.openRows(t.Context())
-		require.NoError(t, err)
+		var closeRows func()
+		require.NoError(t, concurrently(1, func(int) (err error) {
+			closeRows, err = a.openRows(t.Context())
+			return err
+		}))
 		defer closeRows()
-		err = concurrently(1, func(int) error { return a.exec(t.Context(), "select 1") })
+		err := a.exec(t.Context(), "select 1")
 		assert.ErrorIs(t, err, nestpool.ErrTimeout)
 		assert.Regexp(t, "holder: .*"+rows, err.Error())
 		assert.Regexp(t, "kind=leak .*"+rows+".*only the primary partition of 1.*LISTEN", log.String())
@@ -100,7 +103,7 @@ func TestACycleThroughAMutexIsTracedToItsHolder(t *testing.T) {
 		holder.Wait()
 		assert.ErrorIs(t, err, nestpool.ErrTimeout)
 		assert.Regexp(t, "(?s)asked at .*"+rows+".*holder: .*"+begin, err.Error())
-		assert.Regexp(t, begin+".*mutex", log.String())
+		assert.Regexp(t, begin+`.*sync\.Mutex\.Lock`, log.String())
 	})
 }
 

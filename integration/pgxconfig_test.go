@@ -159,7 +159,7 @@ func TestOneListenerTakesAllOfASmallPrimaryAndTheErrorSaysSo(t *testing.T) {
 	defer listener.Release()
 	ctx, cancel := context.WithTimeout(t.Context(), 20*time.Millisecond)
 	defer cancel()
-	assert.ErrorContains(t, pool.Ping(ctx), "only the primary partition of 1, and it is full; a connection kept for good, such as one that runs LISTEN")
+	assert.Regexp(t, "only the primary partition of 1, and it is full; .*a connection kept for good, such as one that runs LISTEN", pool.Ping(ctx))
 }
 
 type ownTracer struct {

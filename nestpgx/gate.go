@@ -33,15 +33,16 @@ type Gate struct {
 }
 
 // A seat is the empty value that stands for a permit.
-type seat struct{ conn atomic.Pointer[pgx.Conn] }
+type seat struct {
+	latest atomic.Pointer[binding] // which may have another permit by now
+}
 
 type permit = nestpool.Conn[*seat]
 
 // A binding is a connection's permit, from the end of an acquire to the release.
 type binding struct {
-	conn   *pgx.Conn
-	mu     sync.Mutex
-	permit permit
+	conn  *pgx.Conn
+	bound atomic.Pointer[permit]
 }
 
 // gates finds a pool's gate. It keeps neither alive, since a gate leads to the user's
@@ -99,7 +100,7 @@ func newGate(o nestpool.Options, total int32) (_ *Gate, err error) {
 	g := &Gate{spares: o.Spare, hasCensus: census.IsPossible()}
 	o.AgeTimeout, o.UnusedTimeout = nestpool.Never, nestpool.Never
 	adapter.Attach(&o, &adapter.Extras[*seat, permit]{
-		Settings:  adapter.Settings{HasStatements: true, IsStatement: isGuardedStatement},
+		Settings:  adapter.Settings{HasStatements: true, IsTimeless: true, IsStatement: isGuardedStatement},
 		IsLeaving: g.isHijacked,
 	})
 	g.permits, err = nestpool.New(nestpool.Driver[*seat]{Connect: func(context.Context) (*seat, error) { return new(seat), nil }}, o)
@@ -176,37 +177,43 @@ func (g *Gate) close() {
 	_ = g.permits.Close(ctx) // it would only say that permits are out
 }
 
-func (g *Gate) bind(conn *pgx.Conn, p permit) {
+func (g *Gate) bind(conn *pgx.Conn, p *permit) {
 	b := g.guard.bindingOf(conn)
 	if b == nil {
 		b = &binding{conn: conn}
 		g.guard.bindings.Store(conn, b)
+		g.guard.recentFor(conn).Store(b)
 		g.mu.Lock()
 		g.bindings = append(g.bindings, b)
 		g.mu.Unlock()
 	}
-	p.Value().conn.Store(conn)
+	if s := p.Value(); s.latest.Load() != b {
+		s.latest.Store(b)
+	}
 	b.swap(p).Release() // there is none, unless a wrapper keeps releases from the guard
 	g.watch()
 }
 
 // swap does nothing on a nil binding.
-func (b *binding) swap(p permit) (old permit) {
-	if b != nil {
-		b.mu.Lock()
-		old, b.permit = b.permit, p
-		b.mu.Unlock()
+func (b *binding) swap(p *permit) permit {
+	if b == nil {
+		return permit{}
 	}
-	return old
+	return orNone(b.bound.Swap(p))
 }
 
-func (b *binding) current() (p permit) {
-	if b != nil {
-		b.mu.Lock()
-		p = b.permit
-		b.mu.Unlock()
+func (b *binding) current() permit {
+	if b == nil {
+		return permit{}
 	}
-	return p
+	return orNone(b.bound.Load())
+}
+
+func orNone(p *permit) permit {
+	if p == nil {
+		return permit{}
+	}
+	return *p
 }
 
 // watch looks for hijacked connections for as long as permits are bound.
@@ -274,7 +281,8 @@ func (g *Gate) unbind(survey func() (isGone func(*binding) bool)) (bound int) {
 			return false
 		}
 		g.guard.bindings.Delete(b.conn)
-		freed = append(freed, b.swap(permit{}))
+		g.guard.recentFor(b.conn).CompareAndSwap(b, nil)
+		freed = append(freed, b.swap(nil))
 		return true
 	})
 	g.mu.Unlock()
@@ -286,8 +294,8 @@ func (g *Gate) unbind(survey func() (isGone func(*binding) bool)) (bound int) {
 
 // isHijacked is asked of what a request's owner holds, before the request is found too deep.
 func (g *Gate) isHijacked(s *seat) bool {
-	pool, conn := g.pool.Value(), s.conn.Load()
-	if pool == nil || conn == nil || !g.hasCensus || census.Of(pool)[conn] {
+	pool, b := g.pool.Value(), s.latest.Load()
+	if pool == nil || b.current().Value() != s || !g.hasCensus || census.Of(pool)[b.conn] {
 		return false
 	}
 	go g.freeHijacked()

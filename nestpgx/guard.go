@@ -68,9 +68,10 @@ type guard struct {
 	options  nestpool.Options
 	number   int64
 	errands  errand.Runner
-	latest   atomic.Pointer[Gate] // most guards have one pool
-	gates    sync.Map             // keeps each *Gate, as a key, for as long as its pool
-	bindings sync.Map             // of *binding, by *pgx.Conn
+	latest   atomic.Pointer[Gate]        // most guards have one pool
+	gates    sync.Map                    // keeps each *Gate, as a key, for as long as its pool
+	bindings sync.Map                    // of *binding, by *pgx.Conn
+	recent   [64]atomic.Pointer[binding] // by the server's process id, to save a search of bindings
 	warned   atomic.Bool
 }
 
@@ -101,48 +102,48 @@ func (g *guard) shouldPing(users func(context.Context, ShouldPingParams) bool) f
 	}
 }
 
-// A passage is the context of one acquire, from its start to its end.
+// A passage is the context of an acquire that has its permit. Only isOver changes.
 type passage struct {
 	context.Context
-	gate    *Gate
-	permit  permit
-	refusal error // makes the context done, and pgxpool passes it on as it is
+	permit permit
+	gate   *Gate
+	pool   *pgxpool.Pool
+	isOver bool
 }
 
 type anyGuard struct{}
 
-var closedChannel = func() chan struct{} { c := make(chan struct{}); close(c); return c }()
-
 func (p *passage) Value(key any) any {
-	if _, isAny := key.(anyGuard); isAny || key == any(p.gate.guard) {
+	if _, isAny := key.(anyGuard); isAny {
+		return p
+	} else if g, ok := key.(*guard); ok && g == p.gate.guard {
 		return p
 	}
 	return p.Context.Value(key)
 }
 
-func (p *passage) Done() <-chan struct{} {
-	if p.refusal != nil {
-		return closedChannel
-	}
-	return p.Context.Done()
-}
-
-func (p *passage) Err() error {
-	if p.refusal != nil {
-		return p.refusal
-	}
-	return p.Context.Err()
-}
-
 // end goes by conn, since pgxpool reports no error after a hook's panic.
 func (p *passage) end(conn *pgx.Conn) {
-	if conn == nil {
-		p.permit.Release()
-	} else if p.permit != (permit{}) {
-		p.gate.bind(conn, p.permit)
+	if p.isOver {
+		return
 	}
-	p.permit = permit{}
+	if p.isOver = true; conn == nil {
+		p.permit.Release()
+	} else {
+		p.gate.bind(conn, &p.permit)
+	}
 }
+
+// A refusal is the context of an acquire that got no permit. pgxpool passes its error on as it is.
+type refusal struct {
+	*passage
+	err error
+}
+
+var closedChannel = func() chan struct{} { c := make(chan struct{}); close(c); return c }()
+
+func (refusal) Done() <-chan struct{} { return closedChannel }
+func (r refusal) Err() error          { return r.err }
 
 // A wrapper calls the user's tracer itself, so that a span covers the wait and a panic loses no permit.
 type wrapper struct {
@@ -155,20 +156,26 @@ func (w *wrapper) TraceAcquireStart(ctx context.Context, pool *pgxpool.Pool, dat
 		return w.users.TraceAcquireStart(ctx, pool, data)
 	}
 	gate := w.guard.gateFor(pool) // first, so that an earlier guard inside finds itself replaced
-	ctx = w.users.TraceAcquireStart(ctx, pool, data)
+	if len(w.users.PoolAcquireTracers) > 0 {
+		ctx = w.users.TraceAcquireStart(ctx, pool, data)
+	}
 	if gate.guard != w.guard || ctx.Err() != nil && ctx.Value(probe{}) != nil {
 		return ctx
 	}
-	p := &passage{Context: ctx, gate: gate}
-	if p.permit, p.refusal = gate.permits.Acquire(ctx); p.refusal == nil {
-		p.permit.Value().conn.Store(nil)
+	permit, err := gate.permits.Acquire(ctx)
+	p := &passage{Context: ctx, permit: permit, gate: gate, pool: pool, isOver: err != nil}
+	if err != nil {
+		return refusal{p, err}
 	}
 	return p
 }
 
 func (w *wrapper) TraceAcquireEnd(ctx context.Context, pool *pgxpool.Pool, data pgxpool.TraceAcquireEndData) {
-	if p, ok := ctx.Value(w.guard).(*passage); ok && p.gate.pool.Value() == pool {
+	if p, ok := ctx.Value(w.guard).(*passage); ok && p.pool == pool {
 		p.end(data.Conn)
+	}
+	if len(w.users.PoolAcquireTracers) == 0 {
+		return
 	}
 	stranded := data.Conn // by a panic, after which nobody can release it
 	defer func() {
@@ -181,11 +188,15 @@ func (w *wrapper) TraceAcquireEnd(ctx context.Context, pool *pgxpool.Pool, data 
 }
 
 func (w *wrapper) TraceRelease(pool *pgxpool.Pool, data pgxpool.TraceReleaseData) {
+	if len(w.users.PoolReleaseTracers) == 0 {
+		w.guard.free(data.Conn)
+		return
+	}
 	defer w.guard.free(data.Conn)
 	w.users.TraceRelease(pool, data)
 }
 
-func (g *guard) free(conn *pgx.Conn) { g.bindingOf(conn).swap(permit{}).Release() }
+func (g *guard) free(conn *pgx.Conn) { g.bindingOf(conn).swap(nil).Release() }
 
 // startWork marks the holder as at work, for diagnosis.
 func (g *guard) startWork(ctx context.Context, conn *pgx.Conn) context.Context {
@@ -223,9 +234,19 @@ func (g *guard) TraceCopyFromEnd(_ context.Context, conn *pgx.Conn, _ pgx.TraceC
 
 // bindingOf returns nil for a connection that has never had a permit.
 func (g *guard) bindingOf(conn *pgx.Conn) *binding {
+	if conn == nil {
+		return nil
+	}
+	if b := g.recentFor(conn).Load(); b != nil && b.conn == conn {
+		return b
+	}
 	found, _ := g.bindings.Load(conn)
 	b, _ := found.(*binding)
 	return b
+}
+
+func (g *guard) recentFor(conn *pgx.Conn) *atomic.Pointer[binding] {
+	return &g.recent[conn.PgConn().PID()%uint32(len(g.recent))]
 }
 
 // isGuardedStatement reports whether the innermost Acquire on this goroutine is for a call

@@ -121,7 +121,7 @@ func assertNestedAndDrained(t *testing.T, pool observable) {
 	stats := pool.Snapshot().Stats
 	assert.Positive(t, stats.Partitions[1].Peak, "nested calls use the reserve")
 	assert.LessOrEqual(t, stats.PeakOpen, stats.Cap)
-	assert.Eventually(t, func() bool { return pool.Snapshot().Stats.InUse == 0 }, patience, poll)
+	assert.Eventually(t, func() bool { return len(pool.Snapshot().Holders) == 0 }, patience, poll)
 }
 
 var errorCheck = regexp.MustCompile(`require\.NoError\(t, err\)|if err != nil \{\s*return (nil, )?err\s*\}`)

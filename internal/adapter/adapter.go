@@ -49,6 +49,10 @@ type Settings struct {
 	// WorkIsRemote says that a holder at work waits only for the server.
 	WorkIsRemote bool
 
+	// IsTimeless says that its connections neither age nor go stale, so that a request which
+	// does not wait can do with a recent reading of the clock.
+	IsTimeless bool
+
 	// IsStatement is called on a waiting request's goroutine, in a stall.
 	IsStatement func() bool
 }

@@ -1,0 +1,59 @@
+package nestpool_test
+
+import (
+	"context"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+
+	"github.com/nestpool/nestpool"
+)
+
+// finishedInASecond runs 50 callers of work on 9+1 connections.
+func finishedInASecond(t *testing.T, work func(ctx context.Context, p *fakePool, caller int) error) (finished int64) {
+	synctest.Test(t, func(t *testing.T) {
+		p := plainPool(t, nestpool.Options{Primary: 9, Reserved: []int{1}})
+		var count atomic.Int64
+		var callers sync.WaitGroup
+		end := time.Now().Add(time.Second)
+		for caller := range 50 {
+			callers.Go(func() {
+				for assert.NoError(t, work(t.Context(), p, caller)) && time.Now().Before(end) {
+					count.Add(1)
+				}
+			})
+		}
+		callers.Wait()
+		finished = count.Load()
+	})
+	return finished
+}
+
+func holdFor(d time.Duration) func(context.Context, *fakeConn) error {
+	return func(context.Context, *fakeConn) error { time.Sleep(d); return nil }
+}
+
+func nestAfter(before, inner time.Duration) func(context.Context, *fakePool, int) error {
+	return func(ctx context.Context, p *fakePool, caller int) error {
+		return p.Do(ctx, func(ctx context.Context, _ *fakeConn) error {
+			time.Sleep(before + time.Duration(caller)*time.Microsecond)
+			defer time.Sleep(50 * time.Microsecond)
+			return p.Do(ctx, holdFor(inner+time.Duration(caller)*10*time.Microsecond))
+		})
+	}
+}
+
+func TestSlowNestedWorkUsesAllConnectionsInPairs(t *testing.T) {
+	const fivePairs = 5 * int64(time.Second/(4425*time.Microsecond))
+	assert.Greater(t, finishedInASecond(t, nestAfter(100*time.Microsecond, 4*time.Millisecond)), fivePairs*97/100)
+}
+
+func TestPermitsThatAreKeptInVainCostLittle(t *testing.T) {
+	// Each takes 20 ms on one connection and 5 ms on two, so no kept permit is claimed in time.
+	const withoutKeeping = 246
+	assert.Greater(t, finishedInASecond(t, nestAfter(20*time.Millisecond, 5*time.Millisecond)), int64(withoutKeeping*97/100))
+}
