@@ -439,14 +439,17 @@ func contend(t *testing.T, p *fakePool) {
 func TestAPoolMayBeSharedByTestsInsideAndOutsideBubbles(t *testing.T) {
 	p := plainPool(t, single())
 	for range 2 {
+		var waited time.Duration
+		outside := time.Now()
 		synctest.Test(t, func(t *testing.T) {
 			contend(t, p)
 			defer mustAcquire(t.Context(), t, p).Release()
 			start := time.Now()
 			_, err := p.Acquire(t.Context())
 			assert.ErrorIs(t, err, nestpool.ErrTimeout)
-			assert.InDelta(t, 30, time.Since(start).Seconds(), 0.1)
+			waited = time.Since(start)
 		})
+		assert.InDelta(t, 30, waited.Seconds(), 0.1+time.Since(outside).Seconds(), "real time counts too")
 		contend(t, p)
 	}
 	assert.EqualValues(t, 1, p.Stats().Dials)
