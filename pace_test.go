@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
 
 	"github.com/nestpool/nestpool"
 )
@@ -56,4 +57,39 @@ func TestPermitsThatAreKeptInVainCostLittle(t *testing.T) {
 	// Each takes 20 ms on one connection and 5 ms on two, so no kept permit is claimed in time.
 	const withoutKeeping = 246
 	assert.Greater(t, finishedInASecond(t, nestAfter(20*time.Millisecond, 5*time.Millisecond)), int64(withoutKeeping*97/100))
+}
+
+// pacingPool has two primary permits, and has seen enough nested requests wait to keep one.
+func pacingPool(t *testing.T, o nestpool.Options) *fakePool {
+	o.Primary, o.Reserved = 2, []int{1}
+	p := plainPool(t, o)
+	ctx := nestpool.WithOwner(t.Context())
+	for range 3 {
+		defer mustAcquire(ctx, t, p).Release()
+	}
+	for range 32 {
+		brief, cancel := context.WithTimeout(ctx, time.Millisecond)
+		_, err := p.Acquire(brief)
+		cancel()
+		require.ErrorIs(t, err, context.DeadlineExceeded)
+	}
+	return p
+}
+
+func TestALoopOfSlowNestedLoansDoesNotStarveAFirstRequest(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		p := pacingPool(t, nestpool.Options{})
+		ctx, held := ownerHolding(t, p, 2)
+		first, inner, passes := startAcquire(t.Context(), p), held[1], -1
+		for ; !first.finished() && passes < 100; passes++ {
+			pass(2 * time.Millisecond)
+			inner.Release()
+			inner = mustAcquire(ctx, t, p)
+		}
+		assert.Equal(t, nestpool.MaxPassOvers, passes)
+		inner.Release()
+		c, err := first.result()
+		require.NoError(t, err)
+		c.Release()
+	})
 }

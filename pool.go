@@ -658,8 +658,9 @@ func (p *core) release(l loan, why stock.Reason) {
 
 // paceLocked may keep the primary permit of a nested loan that is ending for the next one.
 func (p *core) paceLocked(c *conn) {
-	if g, now := &p.gate, p.clock.Now(); c.seat.Partition == 0 && g.line.Len() > 0 && g.line.IsPlain() {
-		p.clock.WakeBy(g.pacer.Offer(now, now-c.lentAt))
+	g, now := &p.gate, p.clock.Now()
+	if c.seat.Partition == 0 && g.pacer.Wants(now-c.lentAt) && g.line.IsPlain() && g.line.PassOver() {
+		p.clock.WakeBy(g.pacer.Keep(now))
 	}
 }
 

@@ -159,6 +159,17 @@ func (l *Line[R]) Next(lowest int) (none R) {
 	return turn.parties.First().members.First().request
 }
 
+// PassOver reports whether the head of the first requests may lose one more permit to a
+// deeper request that has yet to come, and if so counts that.
+func (l *Line[R]) PassOver() bool {
+	q := &l.queues[0]
+	if q.tickets == 0 || q.passedOver >= MaxPassOvers {
+		return false
+	}
+	q.passedOver++
+	return true
+}
+
 // contest gives the turn to the deeper queue, unless the shallower one has lost too often.
 func contest[R any](deeper, shallower *queue[R]) *queue[R] {
 	switch {

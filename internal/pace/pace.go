@@ -37,12 +37,12 @@ func (p *Pacer) Granted() {
 	}
 }
 
-// Offer is for a permit that a nested loan gives back while only first requests wait.
-// It returns when to call Expire.
-func (p *Pacer) Offer(now, held time.Duration) time.Duration {
-	if p.waits == evidence && held >= keepFor {
-		p.kept = append(p.kept, now+keepFor)
-	}
+// Wants reports whether the permit of a nested loan that has lasted so long is worth keeping.
+func (p *Pacer) Wants(held time.Duration) bool { return p.waits == evidence && held >= keepFor }
+
+// Keep keeps one more permit. It returns when to call Expire.
+func (p *Pacer) Keep(now time.Duration) time.Duration {
+	p.kept = append(p.kept, now+keepFor)
 	return p.deadline()
 }
 

@@ -20,21 +20,21 @@ func convinced() *Pacer {
 func TestNothingIsKeptWithoutEvidenceOrAfterAShortLoan(t *testing.T) {
 	p := new(Pacer)
 	p.Waited()
-	assert.Equal(t, clock.Forever, p.Offer(0, time.Hour))
+	assert.False(t, p.Wants(time.Hour))
 	p = convinced()
-	assert.Equal(t, clock.Forever, p.Offer(0, keepFor-1))
-	assert.Zero(t, p.Kept())
+	assert.False(t, p.Wants(keepFor-1))
+	assert.True(t, p.Wants(keepFor))
 }
 
 func TestPermitsAreKeptForAsLongAsEachIsClaimedInTime(t *testing.T) {
 	p := convinced()
-	assert.Equal(t, keepFor, p.Offer(0, keepFor))
-	assert.Equal(t, keepFor, p.Offer(10, keepFor))
+	assert.Equal(t, keepFor, p.Keep(0))
+	assert.Equal(t, keepFor, p.Keep(10))
 	p.Granted()
 	assert.Equal(t, keepFor+10, p.Expire(keepFor))
 	assert.Equal(t, 1, p.Kept())
 
 	assert.Equal(t, clock.Forever, p.Expire(keepFor+10))
-	assert.Equal(t, clock.Forever, p.Offer(time.Second, time.Hour), "it needs new evidence")
+	assert.False(t, p.Wants(time.Hour), "it needs new evidence")
 	assert.Zero(t, p.Kept())
 }
