@@ -2,6 +2,7 @@ package nestpool_test
 
 import (
 	"context"
+	"runtime"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -92,4 +93,21 @@ func TestALoopOfSlowNestedLoansDoesNotStarveAFirstRequest(t *testing.T) {
 		require.NoError(t, err)
 		c.Release()
 	})
+}
+
+func TestAVisitorKeepsNoPermitSinceItCannotSetTheAlarm(t *testing.T) {
+	p := pacingPool(t, nestpool.Options{})
+	_, held := ownerHolding(t, p, 2)
+	done := make(chan error)
+	go func() { done <- p.Do(t.Context(), holdFor(0)) }()
+	for p.Stats().Waiting == 0 {
+		runtime.Gosched()
+	}
+	synctest.Test(t, func(t *testing.T) {
+		p.Stats() // the pool counts a bubble's time from its first call
+		time.Sleep(2 * time.Millisecond)
+		held[1].Release()
+		assert.Zero(t, p.Stats().Waiting)
+	})
+	assert.NoError(t, <-done)
 }

@@ -657,9 +657,10 @@ func (p *core) release(l loan, why stock.Reason) {
 }
 
 // paceLocked may keep the primary permit of a nested loan that is ending for the next one.
+// A visitor keeps none, as it cannot set the alarm that would free it.
 func (p *core) paceLocked(c *conn) {
 	g, now := &p.gate, p.clock.Now()
-	if c.seat.Partition == 0 && g.pacer.Wants(now-c.lentAt) && g.line.IsPlain() && g.line.PassOver() {
+	if c.seat.Partition == 0 && g.pacer.Wants(now-c.lentAt) && !p.clock.IsVisited() && g.line.IsPlain() && g.line.PassOver() {
 		p.clock.WakeBy(g.pacer.Keep(now))
 	}
 }
