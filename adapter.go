@@ -75,6 +75,10 @@ func (a adapted[T]) Queued() (int64, time.Duration) {
 	return a.ledger.queued, a.ledger.queuedTime
 }
 
+func (a adapted[T]) Served() (int64, time.Duration) {
+	return a.ledger.servedWaits.Load(), time.Duration(a.ledger.servedWaitTime.Load())
+}
+
 func (a adapted[T]) Resize(primary int, reserved []int, spares int) error {
 	return a.resize(primary, reserved, spares)
 }

@@ -126,7 +126,7 @@ func (l loan) wasReclaimed() bool { return l.isHeld() && l.conn.lease.Load() == 
 // accept hands a loan to its requester, which is when it counts.
 func (l loan) accept(asked *claim) {
 	p := l.conn.pool
-	p.ledger.accepted(l.conn, asked.scope.tag)
+	p.ledger.accepted(l.conn, asked)
 	if p.options.watchesHolders {
 		l.endWork()
 	}

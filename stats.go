@@ -58,7 +58,7 @@ type Stats struct {
 	DialTime       time.Duration
 
 	// HoldTime adds up the loans that have ended. Unless TrackCallers or OnRelease
-	// is set, a release does not read the clock, and each may be up to 100 ms short.
+	// is set, a release does not read the clock, and each may be up to 100 ms off.
 	HoldTime time.Duration
 }
 
@@ -115,7 +115,8 @@ type Nesting struct {
 // A ledger counts each thing once, where it is final. Its Stats has only the figures
 // that no other part keeps.
 type ledger struct {
-	acquires    atomic.Int64
+	acquires, servedWaits, servedWaitTime atomic.Int64
+
 	lastRequest int64
 	queued      int64 // requests that have waited for a permit
 	queuedTime  time.Duration
@@ -129,12 +130,15 @@ type ledger struct {
 	survey      survey
 }
 
-func (l *ledger) accepted(c *conn, tag string) {
-	l.acquires.Add(1)
+func (l *ledger) accepted(c *conn, asked *claim) {
+	if l.acquires.Add(1); asked.hasWaited {
+		l.servedWaits.Add(1)
+		l.servedWaitTime.Add(int64(asked.waited))
+	}
 	if c.isNew {
 		l.classMisses.Add(1)
 	}
-	if tag != "" && c.hadTag {
+	if tag := asked.scope.tag; tag != "" && c.hadTag {
 		l.tagHits.Add(1)
 	} else if tag != "" {
 		l.tagMisses.Add(1)

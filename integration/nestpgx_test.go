@@ -4,6 +4,7 @@ import (
 	"context"
 	"database/sql/driver"
 	"errors"
+	"runtime"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -298,4 +299,25 @@ func TestNestpgxNestedCallsFinishWithinTheCapThoughTheContextIsLost(t *testing.T
 	}
 	require.Equal(t, want, storedItems(t, pool))
 	require.LessOrEqual(t, pool.Snapshot().Stats.Dials, int64(maxConns))
+}
+
+func TestAGrantThatLosesToACancellationNeverShowsInStat(t *testing.T) {
+	pool := openNestpgx(t, 1)
+	for range 200 {
+		held, err := pool.Acquire(t.Context())
+		require.NoError(t, err)
+		before := pool.Stat()
+		ctx, cancel := context.WithCancel(t.Context())
+		failed := make(chan error)
+		go func() { _, err := pool.Acquire(ctx); failed <- err }()
+		for pool.Snapshot().Stats.Waiting == 0 {
+			runtime.Gosched()
+		}
+		cancel()
+		held.Release()
+		during := pool.Stat()
+		require.ErrorIs(t, <-failed, context.Canceled)
+		require.Equal(t, before.AcquireDuration(), during.AcquireDuration())
+		require.Equal(t, before.EmptyAcquireCount(), during.EmptyAcquireCount())
+	}
 }

@@ -12,19 +12,23 @@ import (
 // Stat is the pool's figures at one moment, under pgxpool's names.
 // [Pool.Snapshot] has more.
 type Stat struct {
-	s           nestpool.Stats
-	acquireTime time.Duration
+	s                     nestpool.Stats
+	waits                 int64
+	acquireTime, waitTime time.Duration
 }
 
 // Stat returns the pool's figures.
-func (p *Pool) Stat() *Stat { return &Stat{p.core.Stats(), time.Duration(p.stopwatch.total.Load())} }
+func (p *Pool) Stat() *Stat {
+	waits, waitTime := p.adapted.Served() // first, so that AcquireCount includes them
+	return &Stat{p.core.Stats(), waits, time.Duration(p.stopwatch.total.Load()), waitTime}
+}
 
 // AcquireCount is the number of acquires that succeeded.
 func (s *Stat) AcquireCount() int64 { return s.s.Acquires }
 
 // AcquireDuration is how long those acquires took, in all. Their waits are exact, and
 // the rest, at most a microsecond each, is sampled.
-func (s *Stat) AcquireDuration() time.Duration { return s.acquireTime + s.EmptyAcquireWaitTime() }
+func (s *Stat) AcquireDuration() time.Duration { return s.acquireTime + s.waitTime }
 
 // AcquiredConns is the number of connections in use.
 func (s *Stat) AcquiredConns() int32 { return int32(s.s.InUse) }
@@ -36,10 +40,10 @@ func (s *Stat) CanceledAcquireCount() int64 { return s.s.Cancels + s.s.Timeouts 
 func (s *Stat) ConstructingConns() int32 { return int32(s.s.Opening) }
 
 // EmptyAcquireCount is the number of acquires that succeeded after waiting.
-func (s *Stat) EmptyAcquireCount() int64 { return s.s.Waits - s.s.FailedWaits - int64(s.s.Waiting) }
+func (s *Stat) EmptyAcquireCount() int64 { return s.waits }
 
 // EmptyAcquireWaitTime is how long those acquires waited, in all.
-func (s *Stat) EmptyAcquireWaitTime() time.Duration { return s.s.WaitTime - s.s.FailedWaitTime }
+func (s *Stat) EmptyAcquireWaitTime() time.Duration { return s.waitTime }
 
 // IdleConns is the number of idle connections.
 func (s *Stat) IdleConns() int32 { return int32(s.s.Idle) }

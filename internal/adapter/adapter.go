@@ -76,6 +76,10 @@ type Pool[T, C any] interface {
 	// Queued returns how many requests have waited for a permit, and how long.
 	Queued() (int64, time.Duration)
 
+	// Served returns how many acquires have succeeded after waiting, and how long they waited.
+	// A difference of two Stats would fall when a grant is cancelled or refused.
+	Served() (int64, time.Duration)
+
 	// Resize takes valid sizes, and lets a hard total go below the pool's minimums.
 	Resize(primary int, reserved []int, spares int) error
 
