@@ -6,6 +6,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/nestpool/nestpool/internal/adapter"
 	"github.com/nestpool/nestpool/internal/clock"
 	"github.com/nestpool/nestpool/internal/owner"
 	"github.com/nestpool/nestpool/internal/stock"
@@ -78,6 +79,7 @@ type conn struct {
 	lease atomic.Uint64 // see loan
 	pool  *core
 	value box
+	wire  *adapter.Lease // only under RouteByLevel
 
 	seat    seat // stale between loans
 	ofOwner owner.Loan

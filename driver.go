@@ -111,7 +111,9 @@ func (p *core) stockConfig() stock.Config {
 	c := stock.Config{
 		New: func() *stock.Slot {
 			c := &conn{pool: p}
-			c.Item, c.ofOwner.Item = c, c
+			if c.Item, c.ofOwner.Item = c, c; o.RouteByLevel {
+				c.wire = new(adapter.Lease)
+			}
 			return &c.Slot
 		},
 		Limits: func(class string) (int, time.Duration) {
@@ -127,6 +129,9 @@ func (p *core) stockConfig() stock.Config {
 	if d.Ping == nil {
 		c.StaleTimeout = forever
 	}
+	if o.RouteByLevel {
+		c.Rest = func(slot *stock.Slot) { connOf(slot).wire.Park() }
+	}
 	return c
 }
 
@@ -141,7 +146,7 @@ func (l loan) prepare(asked *claim) (err error) {
 	}()
 	c, d, w := l.conn, &l.conn.pool.driver, &asked.scope.want
 	untag := c.Tag() != "" && c.Tag() != w.tag && (w.tag == "" || d.Retag == nil)
-	if d.Reset != nil && (untag || w.clean && c.Uses() > 0) {
+	if err = c.wire.Claim(); err == nil && d.Reset != nil && (untag || w.clean && c.Uses() > 0) {
 		if err = d.Reset(asked.ctx, c.value); err == nil {
 			l.locked(func() { c.SetTag(""); c.resumed = false })
 		}
@@ -211,7 +216,7 @@ func (p *core) dialLocked(values context.Context, c *conn) {
 	var value box
 	result := stock.DialResult{Text: "Driver.Connect did not return"}
 	p.spawnLocked("Connect", func() (err error) {
-		if value, err = d.Connect(ctx()); err != nil {
+		if value, err = d.Connect(c.withWire(ctx())); err != nil {
 			result.Text, result.IsFull = err.Error(), d.IsFull != nil && d.IsFull(err)
 			result.IsOwn = d.Patient && !result.IsFull && !adapter.IsOutage(err)
 		}
@@ -226,7 +231,29 @@ func (p *core) dialLocked(values context.Context, c *conn) {
 
 func (p *core) checkLocked(values context.Context, c *conn, name string, hook func(context.Context, box) error) {
 	ctx := c.beginTask(values)
-	p.spawnLocked(name, func() error { return hook(ctx(), c.value) }, func(err error) { p.stock.Checked(&c.Slot, err == nil) })
+	p.spawnLocked(name, func() error {
+		if err := c.wire.Claim(); err != nil {
+			return err
+		}
+		return hook(ctx(), c.value)
+	}, func(err error) {
+		if isRecall(err) {
+			c.Doom(stock.Evicted)
+		}
+		p.stock.Checked(&c.Slot, err == nil)
+	})
+}
+
+// withWire lets a broker's client tell the pool which of its loans a dial has led to.
+func (c *conn) withWire(ctx context.Context) context.Context {
+	if c.wire == nil {
+		return ctx
+	}
+	return context.WithValue(ctx, adapter.LeaseKey{}, c.wire)
+}
+
+func isRecall(err error) bool {
+	return err == adapter.ErrRecalled //nolint:errorlint // wrapped, it is a hook's own failure
 }
 
 // beginTask returns the maker of the task's context. That must be called outside the

@@ -48,7 +48,7 @@ const (
 	ReasonCheckFailed Reason = "check_failed" // a hook failed or ran out of time
 	ReasonAged        Reason = "aged"         // AgeTimeout
 	ReasonUnused      Reason = "unused"       // UnusedTimeout
-	ReasonEvicted     Reason = "evicted"      // to make room for another class
+	ReasonEvicted     Reason = "evicted"      // to make room for another class, or by a broker
 	ReasonFatal       Reason = "fatal"        // its holder reported a fatal error
 	ReasonPurged      Reason = "purged"       // by another's fatal error, or by Purge
 	ReasonWornOut     Reason = "worn_out"     // MaxUses

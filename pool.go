@@ -246,7 +246,7 @@ func (p *core) borrow(c *claim) (loan, error) {
 	}
 	for rejections := 0; err == nil; {
 		var rejection error
-		if l.conn.hadTag = l.conn.Tag() == s.tag; !l.conn.hadTag || s.clean || p.driver.beforeLend != nil {
+		if l.conn.hadTag = l.conn.Tag() == s.tag; !l.conn.hadTag || s.clean || p.driver.beforeLend != nil || l.conn.wire != nil {
 			rejection = l.prepare(c)
 		}
 		if rejection == nil {
@@ -611,16 +611,19 @@ func (p *core) retry(c *claim, l loan, rejection error, newOnes *int) (loan, err
 	p.lock()
 	p.beginLocked(r, c)
 	r.seat = l.conn.endLoan()
-	if slot.Uses() == 0 && slot.Born() >= c.since {
+	why := stock.CheckFailed
+	if isRecall(rejection) {
+		why = stock.Evicted
+	} else if slot.Uses() == 0 && slot.Born() >= c.since {
 		*newOnes++
 	}
-	p.stock.Return(slot, 0, stock.CheckFailed)
+	p.stock.Return(slot, 0, why)
 	switch {
 	case p.closed:
 		p.failLocked(r, ErrClosed)
 	case causes != nil:
 		p.failLocked(r, p.leftErrorLocked(r, causes))
-	case *newOnes == maxRejections || p.clock.Now() >= c.since+p.options.AcquireTimeout:
+	case *newOnes == maxRejections || why == stock.CheckFailed && p.clock.Now() >= c.since+p.options.AcquireTimeout:
 		p.failLocked(r, p.causeErrorLocked(slot.Class(), "the driver refused every connection that was tried", rejection))
 	default:
 		p.orderLocked(r, true)

@@ -3,6 +3,7 @@ package nestpool
 import (
 	"context"
 	"fmt"
+	"slices"
 	"sync/atomic"
 	"time"
 
@@ -45,7 +46,13 @@ func (p *Pool[T]) AcquireIdle(ctx context.Context) (conns []Conn[T]) {
 			conns = append(conns, Conn[T]{l})
 		}
 	})
-	return conns
+	return slices.DeleteFunc(conns, func(c Conn[T]) bool {
+		isRecalled := c.loan.conn.wire.Claim() != nil
+		if isRecalled {
+			c.loan.end(stock.Evicted)
+		}
+		return isRecalled
+	})
 }
 
 // Warm opens connections of ctx's class until it has n, or the cap is reached.

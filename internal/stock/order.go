@@ -137,7 +137,7 @@ func (s *Stock) offer(c *Slot) {
 		s.destroy(c, c.doom)
 		return
 	}
-	if c.state == InUse {
+	if s.rest(c); c.state == InUse {
 		s.move(c, Idle, Released)
 	}
 	if k.isQuiet() && s.wanted == 0 {
@@ -155,6 +155,12 @@ func (s *Stock) offer(c *Slot) {
 		s.destroy(c, Aged)
 	default:
 		s.give(c, o)
+	}
+}
+
+func (s *Stock) rest(c *Slot) {
+	if s.config.Rest != nil {
+		s.config.Rest(c)
 	}
 }
 

@@ -99,6 +99,7 @@ func (s *Stock) pick(k *class, w *Want) *Slot {
 // shelve leaves the most recently used on top, in no shelf, as it is mostly taken next.
 func (s *Stock) shelve(c *Slot) {
 	k := c.class
+	s.rest(c)
 	c.phase = shelved
 	k.idle++
 	switch {

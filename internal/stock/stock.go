@@ -23,6 +23,10 @@ type Config struct {
 	// Limits returns a class's Min, and its UnusedTimeout or 0.
 	Limits func(class string) (int, time.Duration)
 
+	// Rest, if set, hears of each connection that nobody is using, before it is passed on
+	// or shelved. It may hear of one twice.
+	Rest func(*Slot)
+
 	Min, MinIdle, KeepOpen, MaxUses, MaxDials int
 	SpareValues                               context.Context // for the dials of MinIdle and KeepOpen
 
