@@ -5,6 +5,7 @@ package bench
 import (
 	"context"
 	"flag"
+	"os"
 	"runtime"
 	"slices"
 	"sync"
@@ -16,6 +17,10 @@ import (
 )
 
 func TestMain(m *testing.M) {
+	if dsn := os.Getenv(clientVariable); dsn != "" {
+		runClient(dsn)
+		return
+	}
 	defer servers.StopShared()
 	m.Run()
 }

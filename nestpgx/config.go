@@ -13,6 +13,7 @@ import (
 	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/nestpool/nestpool"
+	"github.com/nestpool/nestpool/internal/broker/pgxwire"
 	"github.com/nestpool/nestpool/internal/sizing"
 )
 
@@ -91,6 +92,9 @@ type Config struct {
 	Options nestpool.Options
 
 	defaultMaxConns int32 // what ParseConfig filled in
+
+	broker pgxwire.Settings
+	dialer *pgxwire.Dialer // in a pool's own copy, if it has a broker
 }
 
 // ShouldPingParams describe a connection to Config.ShouldPing.
@@ -137,6 +141,9 @@ func (c *Config) poolOptions() (nestpool.Options, error) {
 	if c.ShouldPing != nil {
 		o.StaleTimeout = cmp.Or(o.StaleTimeout, nestpool.Never)
 	}
+	if c.broker.IsSet() {
+		return c.brokeredOptions(o)
+	}
 	return o, nil
 }
 
@@ -149,7 +156,7 @@ func (c *Config) pingTimeout() time.Duration {
 
 // usable returns how many of the spares the pool will have.
 func (c *Config) usable(spares int) int {
-	if c.isRouted() || c.Options.RouteByLevel || spares > 2 {
+	if c.isRouted() || c.Options.RouteByLevel || c.broker.IsSet() || spares > 2 {
 		return 0 // the core warns of the first two, and refuses the last
 	}
 	return max(spares, 0)
@@ -192,7 +199,9 @@ func (c *Config) partitions() (primary int, reserved []int, err error) {
 		return cmp.Or(primary, max(4, runtime.NumCPU())), reserved, nil
 	}
 
-	if reserved == nil {
+	if reserved == nil && c.broker.IsSet() && total >= 3 {
+		reserved = []int{1, 1} // a level that is left out is refused, not just unsafe
+	} else if reserved == nil {
 		_, reserved = sizing.Split(total)
 	}
 	room := total - sizing.Sum(reserved)

@@ -24,6 +24,9 @@ func (c *Config) connect(ctx context.Context) (*session, error) {
 	if err := c.customize(ctx, connConfig); err != nil {
 		return nil, err
 	}
+	if err := c.dialer.Apply(connConfig); err != nil {
+		return nil, err
+	}
 
 	s := new(session)
 	connConfig.OnPgError = s.noteFarewell(connConfig.OnPgError)

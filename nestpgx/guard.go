@@ -35,6 +35,9 @@ func Guard(config *pgxpool.Config, o nestpool.Options) error {
 	if config == nil || config.ConnConfig == nil {
 		return errors.New("nestpgx: Guard needs a Config from pgxpool.ParseConfig")
 	}
+	if _, ok := config.ConnConfig.RuntimeParams["pool_broker"]; ok {
+		return errors.New("nestpgx: a pgxpool.Pool cannot use pool_broker; use nestpgx.New")
+	}
 	o.OnTransition, o.Reserved, o.Tracking = nil, slices.Clone(o.Reserved), cmp.Or(o.Tracking, nestpool.ByGoroutine)
 	if err := checkGuardOptions(o, config.MaxConns); err != nil {
 		return err

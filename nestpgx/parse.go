@@ -10,6 +10,7 @@ import (
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
 
+	"github.com/nestpool/nestpool/internal/broker/pgxwire"
 	"github.com/nestpool/nestpool/internal/secret"
 )
 
@@ -27,6 +28,8 @@ import (
 //	pool_max_conn_idle_time        MaxConnIdleTime          30m
 //	pool_health_check_period       HealthCheckPeriod        1m
 //	pool_ping_timeout              PingTimeout              0
+//	pool_broker                    nestbroker's socket      none
+//	pool_broker_level              its level for this pool  0
 //
 // pool_reserved lists the sizes of the reserved partitions, as in 2,1; a lone
 // 0 means no reserve. A bad value gives a [*pgconn.ParseConfigError] that names
@@ -54,6 +57,9 @@ func ParseConfig(connString string) (*Config, error) {
 			// In "pool_max_conns= password=x" the value is the password.
 			return nil, pgconn.NewParseConfigError(p.name, "must be "+p.want, nil)
 		}
+	}
+	if config.broker, err = pgxwire.Take(connConfig.RuntimeParams); err != nil {
+		return nil, err
 	}
 	if config.isRouted() && !setsAny(connString, execModeParameter) {
 		connConfig.DefaultQueryExecMode = pgx.QueryExecModeCacheDescribe // here, so that code can choose any other

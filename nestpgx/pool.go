@@ -9,6 +9,7 @@ import (
 
 	"github.com/nestpool/nestpool"
 	"github.com/nestpool/nestpool/internal/adapter"
+	"github.com/nestpool/nestpool/internal/secret"
 )
 
 // Pool is a pool of PostgreSQL connections, safe for concurrent use.
@@ -47,6 +48,9 @@ func NewWithConfig(ctx context.Context, config *Config) (*Pool, error) {
 	if err != nil {
 		return nil, err
 	}
+	if config.dialer, err = config.broker.Open(ctx, config.ConnConfig); err != nil {
+		return nil, secret.In(config.ConnString()).Hide(err)
+	}
 	config.fillMaxConns()
 	extras := &adapter.Extras[*session, nestpool.Conn[*session]]{Settings: adapter.Settings{
 		Patient:       true,
@@ -59,6 +63,7 @@ func NewWithConfig(ctx context.Context, config *Config) (*Pool, error) {
 	adapter.Attach(&options, extras)
 	core, err := nestpool.New(config.driver(), options)
 	if err != nil {
+		config.dialer.Close()
 		return nil, err
 	}
 	if options.Spare < config.Options.Spare {
@@ -78,7 +83,10 @@ func (p *Pool) Close() {
 
 // Shutdown is like Close, but stops waiting when ctx ends, and then returns an
 // error that says what is still out.
-func (p *Pool) Shutdown(ctx context.Context) error { return p.core.Close(ctx) }
+func (p *Pool) Shutdown(ctx context.Context) error {
+	defer p.config.dialer.Close()
+	return p.core.Close(ctx)
+}
 
 // Reset closes idle connections, and the others when they come back. The pool
 // stays open.

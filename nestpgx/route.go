@@ -10,9 +10,18 @@ import (
 	"github.com/jackc/pgx/v5/pgconn"
 
 	"github.com/nestpool/nestpool"
+	"github.com/nestpool/nestpool/internal/broker/brokered"
 )
 
 func (c *Config) isRouted() bool { return len(c.ReservedDatabases) > 0 }
+
+// brokeredOptions are those of a pool with pool_broker.
+func (c *Config) brokeredOptions(o nestpool.Options) (nestpool.Options, error) {
+	if c.isRouted() {
+		return o, errors.New("pool_broker: the broker has levels of its own, so leave out pool_reserved_dbnames (ReservedDatabases)")
+	}
+	return brokered.Options(o)
+}
 
 // routedReserve returns the reserve of a pool with ReservedDatabases.
 func (c *Config) routedReserve() ([]int, error) {

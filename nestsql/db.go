@@ -30,6 +30,8 @@ type Retagger interface {
 // Open is like [sql.Open]: it checks its arguments, and opens no connection.
 // Unlike in the core, Tracking defaults to [nestpool.ByGoroutine] and Purge to
 // [nestpool.PurgeCheckAll], and AgeTimeout and UnusedTimeout are off by default.
+//
+// With pool_broker in dsn, it borrows its sessions from nestbroker; see package broker/pgxsql.
 func Open(driverName, dsn string, o nestpool.Options) (*DB, error) {
 	secrets := secret.In(dsn)
 	// Opening is the only way to look up a registered driver.
@@ -41,11 +43,9 @@ func Open(driverName, dsn string, o nestpool.Options) (*DB, error) {
 	if err := probe.Close(); err != nil {
 		return nil, err
 	}
-	var c driver.Connector = dsnConnector{d, dsn}
-	if opener, ok := d.(driver.DriverContext); ok {
-		if c, err = opener.OpenConnector(dsn); err != nil {
-			return nil, secrets.Hide(err)
-		}
+	c, err := connectorFor(d, dsn, &o)
+	if err != nil {
+		return nil, secrets.Hide(err)
 	}
 	db, err := openDB(c, o, secrets)
 	if err != nil {

@@ -8,6 +8,7 @@ import (
 	"sync/atomic"
 
 	"github.com/nestpool/nestpool"
+	"github.com/nestpool/nestpool/internal/adapter"
 )
 
 // A physical is one of the driver's own connections.
@@ -17,6 +18,7 @@ type physical struct {
 	conn       driver.Conn
 	resetter   driver.SessionResetter // conn, or nil
 	validator  driver.Validator       // conn, or nil
+	wire       *adapter.Lease         // nil unless the pool is routed
 	statements statementCache
 	open       []resource // what the holder has open, in case it loses the connection
 	faultsSeen int64      // source.faults when it was last known to work
@@ -31,7 +33,7 @@ func (s *source) dial(ctx context.Context) (*physical, error) {
 	if err != nil {
 		return nil, s.secrets.Hide(err)
 	}
-	c := &physical{traits: traitsOf(conn), source: s, conn: conn, faultsSeen: s.faults.Load()}
+	c := &physical{traits: traitsOf(conn), source: s, conn: conn, wire: adapter.LeaseIn(ctx), faultsSeen: s.faults.Load()}
 	c.resetter, _ = conn.(driver.SessionResetter)
 	c.validator, _ = conn.(driver.Validator)
 	return c, nil
@@ -155,7 +157,9 @@ func (c *physical) close() error {
 		<-*returned
 	}
 	c.closeOpen()
-	_ = c.statements.closeIf(func(*plan) bool { return true }) // the connection goes next
+	if c.wire.Claim() == nil {
+		_ = c.statements.closeIf(func(*plan) bool { return true }) // the connection goes next
+	}
 	return c.conn.Close()
 }
 

@@ -149,3 +149,6 @@ func (p *process) remove(signal syscall.Signal) {
 	p.stop(signal)
 	_ = os.RemoveAll(p.dir)
 }
+
+// PID is that of the server's first process.
+func (p *process) PID() int { return p.running.Process.Pid }
