@@ -45,8 +45,8 @@ func Suspend(ctx context.Context) context.Context {
 // goroutine; a request from another gets [ErrBusy] meanwhile.
 type Unit struct {
 	pool    *core
-	outer   *Unit         // the one that was in the context before, of any pool
-	holder  owner.Lineage // whom its connection counts against
+	outer   *Unit          // the one that was in the context before, of any pool
+	holder  *owner.Lineage // whom its connection counts against; a pointer keeps Unit comparable
 	sharing Sharing
 
 	mu        sync.Mutex
@@ -77,7 +77,7 @@ type share struct {
 // sharing is the default for its requests; zero leaves that to ctx and the pool.
 func (p *Pool[T]) BeginUnit(ctx context.Context, sharing Sharing) (context.Context, *Unit) {
 	c := withToken(ctx, false)
-	u := &Unit{pool: p.core, sharing: sharing, outer: c.unit}
+	u := &Unit{pool: p.core, sharing: sharing, outer: c.unit, holder: new(owner.Lineage)}
 	u.holder.Add(c.token.Holder(), p.core.askerOf(&c.scope), p.core.options.Tracking == ByGoroutine)
 	if c.unit = u; !p.core.gate.hasUnits.Load() {
 		p.core.gate.hasUnits.Store(true)
@@ -231,7 +231,7 @@ func (u *Unit) enlist(c *claim, user int64) (handle loan, err error) {
 			err = cannotShare("the unit of work has ended")
 		}
 	}()
-	c.lineage = u.holder // what the asker holds counts toward its level too
+	c.lineage = *u.holder // what the asker holds counts toward its level too
 	own, err = u.pool.acquireOwn(c)
 	return loan{}, err
 }
