@@ -13,7 +13,6 @@ func TestThisReleaseOfPgxHasTheFieldsThatAreRead(t *testing.T) {
 }
 
 func TestAnotherShapeIsNoticed(t *testing.T) {
-	type resource struct{ value *struct{ conn *int } }
 	for _, pool := range []any{
 		0,
 		struct{ q *int }{},
@@ -21,7 +20,7 @@ func TestAnotherShapeIsNoticed(t *testing.T) {
 		struct {
 			p *struct {
 				mux          struct{}
-				allResources []*resource
+				allResources []*struct{ value *struct{ conn *int } }
 			}
 		}{},
 	} {
