@@ -20,7 +20,7 @@ func (c *Config) pingIfAsked(ctx context.Context, s *session) error {
 	if c.ShouldPing == nil || !c.ShouldPing(ctx, ShouldPingParams{Conn: s.conn, IdleDuration: time.Since(s.releasedAt)}) {
 		return nil
 	}
-	if ctx.Done() == nil {
+	if ctx.Done() == nil || c.broker.IsSet() { // a ping after the release would keep the session from the broker
 		return c.ping(ctx, s)
 	}
 	outcome := make(chan error, 1)

@@ -234,6 +234,33 @@ func TestAPoolWithBackgroundHooksStillGivesWay(t *testing.T) {
 	assert.EqualValues(t, 1, s.firstLevel().Logins)
 }
 
+func TestACallerThatLeavesDuringAPingLeavesNoSessionBusy(t *testing.T) {
+	s := newSite(t, "nestpgx", oneSession...)
+	var leave context.CancelFunc
+	pool := openPool(t, s.dsn, func(c *nestpgx.Config) {
+		c.ShouldPing = func(context.Context, nestpgx.ShouldPingParams) bool { leave(); return true }
+	})
+	other := s.client()
+	for range 5 {
+		var ctx context.Context
+		ctx, leave = context.WithCancel(t.Context())
+		assert.ErrorIs(t, pool.Ping(ctx), context.Canceled)
+		other.do("select 1")
+	}
+}
+
+func TestAPoolThatAConnectHookUsesLeavesTheLoanAlone(t *testing.T) {
+	s := newSite(t, "nestpgx", oneSession...)
+	direct, err := nestsql.Open("pgx", s.db.DSN, nestpool.Options{})
+	require.NoError(t, err)
+	pool := openPool(t, s.dsn, func(c *nestpgx.Config) {
+		c.BeforeConnect = func(ctx context.Context, _ *pgx.ConnConfig) error { return direct.PingContext(ctx) }
+	})
+	require.NoError(t, pool.Ping(t.Context()))
+	require.NoError(t, direct.Close())
+	assert.Equal(t, "idle", s.firstLevel().Holders[0].State)
+}
+
 func TestAPreparedStatementOutlastsItsSessions(t *testing.T) {
 	s := newSite(t, "nestsql", oneSession...)
 	db, err := nestsql.Open("pgx", s.dsn, nestpool.Options{})
