@@ -24,7 +24,8 @@ type loan struct {
 	word      *protocol.Word
 	keepUntil time.Duration // the end of its slice
 	isClaimed bool
-	calls     int // reads and writes in progress
+	reads     int // in progress
+	writes    int
 	talk      talk
 }
 

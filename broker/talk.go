@@ -11,10 +11,15 @@ type talk struct {
 	isUnsynced bool // a request has been sent since the last that ends in one
 	inTx       bool
 	isGarbled  bool
+
+	// A driver may send all of a COPY's rows before it reads the server's call for them.
+	wantsRows, hasEndedRows bool
 }
 
 func (t *talk) requested(p []byte) {
 	t.requests.follow(p, func(kind, _ byte) {
+		// A Sync may follow the end of a COPY that the server is still at.
+		t.hasEndedRows = kind == 'c' || kind == 'f' || kind == 'S' && t.hasEndedRows
 		switch kind {
 		case 'Q', 'S', 'F': // Query, Sync, FunctionCall
 			t.awaited, t.isUnsynced = t.awaited+1, false
@@ -27,11 +32,17 @@ func (t *talk) requested(p []byte) {
 
 func (t *talk) replied(p []byte) {
 	t.replies.follow(p, func(kind, last byte) {
-		if kind == 'Z' {
+		switch kind {
+		case 'G': // CopyInResponse
+			t.wantsRows = true
+		case 'Z':
 			t.awaited, t.inTx = t.awaited-1, last != 'I'
+			t.wantsRows = false
 		}
 	})
 }
+
+func (t *talk) owesRows() bool { return t.wantsRows && !t.hasEndedRows }
 
 func (t *talk) isUnanswered() bool {
 	return t.awaited != 0 || t.isUnsynced || !t.requests.isAtBoundary()

@@ -39,3 +39,20 @@ func TestASessionIsAtRestOnlyWhenAllIsAnsweredOutsideATransaction(t *testing.T) 
 		}
 	}
 }
+
+func TestAClientOwesRowsFromTheServersCallUntilItEndsThem(t *testing.T) {
+	for steps, owes := range map[string]bool{ // > is a request, and < a reply
+		">Q": false, ">Q<G": true, ">Q<G>d": true, ">Q<G>d>c": false, ">Q<G>f": false, ">Q>d>c<G": false,
+		">E<G>c>S": false, ">Q<G<E<Z": false, ">Q<G<E<Z>c>Q<G": true,
+	} {
+		var talk talk
+		for step := range slices.Chunk([]byte(steps), 2) {
+			if message := frame(step[1], []byte("I")); step[0] == '>' {
+				talk.requested(message)
+			} else {
+				talk.replied(message)
+			}
+		}
+		assert.Equal(t, owes, talk.owesRows(), steps)
+	}
+}

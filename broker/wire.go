@@ -50,7 +50,7 @@ func (w *Wire) Read(p []byte) (int, error) {
 			}
 		default:
 			// What was read as the loan ended may have gaps, since the broker drains the socket.
-			if n, err := w.callLocked((*os.File).Read, p, w.talk.replied); w.err == nil {
+			if n, err := w.callLocked(&w.reads, (*os.File).Read, p, w.talk.replied); w.err == nil {
 				return n, w.failure("read", err)
 			}
 		}
@@ -76,7 +76,7 @@ func (w *Wire) Write(p []byte) (n int, err error) {
 		return len(p), nil
 	case w.claimLocked() == nil:
 		w.talk.requested(p)
-		n, err = w.callLocked((*os.File).Write, p, nil)
+		n, err = w.callLocked(&w.writes, (*os.File).Write, p, nil)
 		if w.talk.isGarbled = w.talk.isGarbled || n < len(p); w.err == nil {
 			return n, w.failure("write", err)
 		}
@@ -88,23 +88,25 @@ func (w *Wire) Write(p []byte) (n int, err error) {
 }
 
 // callLocked reads or writes without the lock, unless the loan has been taken.
-func (w *Wire) callLocked(call func(*os.File, []byte) (int, error), p []byte, note func([]byte)) (n int, err error) {
-	if w.touchLocked(1); w.err == nil {
+func (w *Wire) callLocked(calls *int, call func(*os.File, []byte) (int, error), p []byte, note func([]byte)) (n int, err error) {
+	*calls++
+	if w.touchLocked(); w.err == nil {
 		socket := w.socket
 		w.mu.Unlock()
 		n, err = call(socket, p)
 		w.mu.Lock()
 	}
+	*calls--
 	// The word is read first, so that the talk has only what the driver will get.
-	if w.touchLocked(-1); note != nil && w.err == nil {
+	if w.touchLocked(); note != nil && w.err == nil {
 		note(p[:n])
 	}
 	return n, err
 }
 
-func (w *Wire) touchLocked(calls int) {
-	if w.calls += calls; w.err == nil {
-		w.obeyLocked(w.word.Touch(w.calls > 0 && w.talk.isUnanswered()))
+func (w *Wire) touchLocked() {
+	if w.err == nil {
+		w.obeyLocked(w.word.Touch(w.reads+w.writes > 0 && w.talk.isUnanswered(), w.writes > 0 || w.talk.owesRows()))
 	}
 }
 

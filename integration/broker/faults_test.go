@@ -134,6 +134,62 @@ func TestAFrozenHolderGivesWayAfterThinkTimeOrTheServersTimeout(t *testing.T) {
 	}
 }
 
+func TestThinkTimeRunsInACopyUnlessTheServerIsBehind(t *testing.T) {
+	s := newSite(t, "nestpgx", "-sessions", "1", "-think", "500ms")
+	s.db.Exec(t, "create table slow (name text check (pg_sleep(1) is not null))")
+	pool, waiter := openPool(t, s.dsn, func(*nestpgx.Config) {}), s.client()
+	waiter.do("select 1")
+	startCopy := func(table string) (rows chan<- []any, outcome <-chan error) {
+		source, done := make(chan []any), make(chan error, 1)
+		go func() {
+			_, err := pool.CopyFrom(t.Context(), pgx.Identifier{table}, []string{"name"}, pgx.CopyFromFunc(func() (row []any, _ error) {
+				select {
+				case row = <-source:
+				case <-t.Context().Done():
+				}
+				return row, nil
+			}))
+			done <- err
+		}()
+		source <- []any{"a"}
+		return source, done
+	}
+
+	rows, outcome := startCopy("slow")
+	close(rows)
+	assert.Equal(t, "1", waiter.do("select count(*) from slow"))
+	require.NoError(t, <-outcome)
+
+	rows, outcome = startCopy("items")
+	assert.Equal(t, "0", waiter.do("select count(*) from items"))
+	close(rows)
+	assert.ErrorContains(t, <-outcome, "-think")
+}
+
+func TestThinkTimeRunsForAClientThatFreezesInAWrite(t *testing.T) {
+	s := newSite(t, "pq", "-sessions", "1", "-think", "200ms")
+	holder, waiter := s.client(), s.client()
+	session := holder.do("begin", backend)
+	resume := s.suspend(session)
+	holder.send("flood")
+	eventually(t, "its write waits for the server", func() bool { return s.hasBacklog(session) })
+	holder.freeze()
+	resume()
+	waiter.do("select 1")
+	holder.thaw()
+	assert.Contains(t, holder.answer(), "-think")
+}
+
+func TestASessionThatIsSlowToEndHoldsUpNobodyWhileAnotherIsIdle(t *testing.T) {
+	s := newSite(t, "nestpgx", "-sessions", "2")
+	idle, killed := s.client(), s.client()
+	session := idle.do("begin", backend)
+	s.suspend(killed.do("begin", backend))
+	idle.do("commit")
+	killed.kill()
+	assert.Equal(t, session, s.client().do(backend))
+}
+
 func TestACancelReachesItsOwnQuery(t *testing.T) {
 	forEachKind(t, oneSession, func(t *testing.T, s *site) {
 		c := s.client()

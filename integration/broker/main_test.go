@@ -8,6 +8,10 @@ import (
 	"fmt"
 	"os"
 	"os/exec"
+	"regexp"
+	"strconv"
+	"sync"
+	"syscall"
 	"testing"
 	"time"
 
@@ -105,6 +109,26 @@ func (s *site) awaitRunning(n int) {
 }
 
 func (s *site) stored() int { return s.db.Int(s.t, "select count(*) from items") }
+
+// suspend stops one of the server's processes, until resume or the end of the test.
+func (s *site) suspend(backendPID string) (resume func()) {
+	s.t.Helper()
+	pid, err := strconv.Atoi(backendPID)
+	require.NoError(s.t, err)
+	require.NoError(s.t, syscall.Kill(pid, syscall.SIGSTOP))
+	resume = sync.OnceFunc(func() { assert.NoError(s.t, syscall.Kill(pid, syscall.SIGCONT)) })
+	s.t.Cleanup(resume)
+	return resume
+}
+
+// hasBacklog reports whether a session's client is waiting for the server to make room.
+func (s *site) hasBacklog(backendPID string) bool {
+	port := s.db.Int(s.t, "select client_port from pg_stat_activity where pid = "+backendPID)
+	sockets, err := os.ReadFile("/proc/net/tcp")
+	require.NoError(s.t, err)
+	const zeroWindowTimer = "04"
+	return regexp.MustCompile(fmt.Sprintf(`: \w+:%04X \S+ \S+ \S+ %s:`, port, zeroWindowTimer)).Match(sockets)
+}
 
 // watchPeak samples the server's count of the database's sessions, until the result is asked for.
 func (s *site) watchPeak() (peak func() int) {

@@ -8,8 +8,10 @@ import (
 	"context"
 	"crypto/rand"
 	"database/sql"
+	"database/sql/driver"
 	"errors"
 	"fmt"
+	"io"
 	"net"
 	"net/url"
 	"os"
@@ -86,6 +88,12 @@ func (d pqDialer) DialTimeout(network, addr string, _ time.Duration) (net.Conn, 
 	return d.Dial(network, addr)
 }
 
+// A pqConnector closes the broker's client with the DB.
+type pqConnector struct {
+	driver.Connector
+	io.Closer
+}
+
 func openPq(dsn string) (*nestsql.DB, error) {
 	u, err := url.Parse(dsn)
 	if err != nil {
@@ -105,7 +113,7 @@ func openPq(dsn string) (*nestsql.DB, error) {
 		return nil, err
 	}
 	connector.Dialer(pqDialer{client})
-	return nestsql.OpenDB(connector, nestpool.Options{RouteByLevel: true, AcquireTimeout: 30 * time.Second})
+	return nestsql.OpenDB(pqConnector{connector, client}, nestpool.Options{RouteByLevel: true, AcquireTimeout: 30 * time.Second})
 }
 
 func openPgx(dsn string) (handle, error) {
@@ -146,6 +154,7 @@ func pgxQuery(queryRow func(context.Context, string, ...any) pgx.Row) func(conte
 //	begin, commit          a transaction, in which the statements between them run
 //	aside STATEMENT        runs on the pool, also during a transaction
 //	briefly STATEMENT      is cancelled after 300 ms
+//	flood                  sends a statement that is larger than a socket's buffers
 //	nest WORKERS DEPTH N   each worker holds DEPTH sessions at once, N times
 //	store                  nests and stores for ever, with a line for each outcome
 func obey(kind, dsn string) {
@@ -169,6 +178,8 @@ func obey(kind, dsn string) {
 			brief, cancel := context.WithTimeout(ctx, 300*time.Millisecond)
 			answer, err = current.query(brief, rest)
 			cancel()
+		case verb == "flood":
+			answer, err = current.query(ctx, "select 1"+strings.Repeat(" ", 16<<20))
 		case verb == "nest":
 			err = nestAll(ctx, pool, rest)
 		case verb == "store":

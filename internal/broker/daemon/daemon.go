@@ -32,7 +32,7 @@ type Config struct {
 	Log      *slog.Logger
 }
 
-// A Daemon's one mutex guards its clients, levels and loans. Nothing waits under it.
+// A Daemon has one mutex, which guards its clients, levels and loans. Nothing waits under it.
 type Daemon struct {
 	config   Config
 	server   *sessions.Server

@@ -16,7 +16,7 @@ const (
 	// freshFor is how long a client has to claim what it was granted.
 	freshFor = 100 * time.Millisecond
 
-	// overdueAfter is how long a recalled session is counted on, before another is recalled too.
+	// overdueAfter is how long a recalled or destroyed session is counted on, before another is recalled.
 	overdueAfter = 50 * time.Millisecond
 
 	stallAfter, stallWarnings = 5 * time.Second, time.Minute
@@ -46,6 +46,9 @@ func (d *Daemon) lookLocked(v *level) {
 		default:
 			isPending = true
 		}
+	}
+	if oldest := v.requests.First(); oldest != nil && now.Sub(oldest.since) >= overdueAfter {
+		short += v.pool.Stats().Closing // a session can take seconds to leave the server
 	}
 	if d.isDraining {
 		short = v.loans.Len()
@@ -92,7 +95,8 @@ func (d *Daemon) recallIdleLocked(v *level, short int, now time.Time) int {
 }
 
 // endIfLostLocked ends a busy loan whose session is dead, or whose client has sat on it for
-// the think time. A client sits unless it is waiting for a server that has nothing for it.
+// the think time. A client sits unless it waits for a server that has neither an answer for it
+// nor room for what it is to send.
 func (d *Daemon) endIfLostLocked(l *loan, now time.Time) bool {
 	word := l.client.word
 	seen := word.Load()
@@ -103,10 +107,10 @@ func (d *Daemon) endIfLostLocked(l *loan, now time.Time) bool {
 		l.sitting, l.sittingSince = seen|protocol.Wanted, now
 		return false
 	}
-	switch isReadable, isHungUp := l.session.Poll(); {
-	case isHungUp:
+	switch socket := l.session.Poll(); {
+	case socket.IsHungUp:
 		word.SetWanted(true)
-	case seen.Has(protocol.Working) && !isReadable:
+	case seen.Has(protocol.Working) && !socket.IsReadable && (!seen.Has(protocol.Sending) || !socket.IsWritable):
 		l.sittingSince = now
 		return false
 	case d.config.Think > 0 && now.Sub(l.sittingSince) >= d.config.Think && word.Take(seen):

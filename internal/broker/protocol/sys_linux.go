@@ -133,15 +133,19 @@ func receive(socket *net.UnixConn, packet []byte) (n, file int, err error) {
 }
 
 func isHungUp(socket *net.UnixConn) (isHungUp bool) {
-	return control(socket, func(fd int) error { _, isHungUp = Poll(fd); return nil }) != nil || isHungUp
+	return control(socket, func(fd int) error { isHungUp = Poll(fd).IsHungUp; return nil }) != nil || isHungUp
 }
 
+// A Readiness is what a socket would do now.
+type Readiness struct{ IsReadable, IsWritable, IsHungUp bool }
+
 // Poll looks at a socket without reading from it.
-func Poll(fd int) (isReadable, isHungUp bool) {
-	polled := []unix.PollFd{{Fd: int32(fd), Events: unix.POLLIN | unix.POLLRDHUP}}
+func Poll(fd int) Readiness {
+	polled := []unix.PollFd{{Fd: int32(fd), Events: unix.POLLIN | unix.POLLOUT | unix.POLLRDHUP}}
 	for {
 		if _, err := unix.Poll(polled, 0); err != unix.EINTR {
-			return polled[0].Revents&unix.POLLIN != 0, polled[0].Revents&^unix.POLLIN != 0
+			events := polled[0].Revents
+			return Readiness{events&unix.POLLIN != 0, events&unix.POLLOUT != 0, events&^(unix.POLLIN|unix.POLLOUT) != 0}
 		}
 	}
 }

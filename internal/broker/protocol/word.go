@@ -18,7 +18,7 @@ type page struct {
 	parkedAt atomic.Int64 // in Unix nanoseconds
 }
 
-// A State is a Word's value: a Phase, three flags, and a count of the client's calls.
+// A State is a Word's value: a Phase, four flags, and a count of the client's calls.
 type State uint64
 
 // A Phase says whose the session is.
@@ -41,6 +41,8 @@ const (
 	Working State = 1 << 3
 	// Reclaimed says that the session was taken while it was Busy.
 	Reclaimed State = 1 << 4
+	// Sending says that the server expects more of the request: the client is in a write or a COPY.
+	Sending State = 1 << 5
 
 	oneCall State = 1 << 8
 )
@@ -83,14 +85,17 @@ func (w *Word) Claim() bool {
 // Park is the client's, for a session at rest.
 func (w *Word) Park(now time.Time) State {
 	w.page.parkedAt.Store(now.UnixNano())
-	return w.change(func(s State) State { return s.in(Idle) &^ Working })
+	return w.change(func(s State) State { return s.in(Idle) &^ (Working | Sending) })
 }
 
 // Touch is the client's, before and after each read and write.
-func (w *Word) Touch(isWorking bool) State {
+func (w *Word) Touch(isWorking, isSending bool) State {
 	return w.change(func(s State) State {
-		if s &^= Working; isWorking {
+		if s &^= Working | Sending; isWorking {
 			s |= Working
+		}
+		if isSending {
+			s |= Sending
 		}
 		return s + oneCall
 	})

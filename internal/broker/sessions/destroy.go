@@ -48,7 +48,7 @@ func (s *Session) Cancel(ctx context.Context) error {
 // running above the cap, and would not touch a copy of the socket that a borrower still has.
 func (s *Session) destroy(ctx context.Context) error {
 	defer func() { _ = unix.Close(s.fd) }()
-	if _, isHungUp := s.Poll(); isHungUp {
+	if s.Poll().IsHungUp {
 		return nil // and its last words stay for the borrower to read
 	}
 	defer func() { _ = unix.Shutdown(s.fd, unix.SHUT_RDWR) }()

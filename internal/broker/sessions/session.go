@@ -116,12 +116,12 @@ func (s *Session) Lend() (fd int, greeting []byte, key Key) {
 // PID is that of the server's process.
 func (s *Session) PID() uint32 { return s.pid }
 
-// Poll reports whether the server has sent what nobody has read, and whether it has hung up.
-func (s *Session) Poll() (isReadable, isHungUp bool) { return protocol.Poll(s.fd) }
+// Poll is safe beside a borrower.
+func (s *Session) Poll() protocol.Readiness { return protocol.Poll(s.fd) }
 
 // checkQuiet finds a session that the server has ended, as a clean one has nothing else to say.
 func (s *Session) checkQuiet() error {
-	if isReadable, isHungUp := s.Poll(); isReadable || isHungUp {
+	if socket := s.Poll(); socket.IsReadable || socket.IsHungUp {
 		return errors.New("the server has ended the session")
 	}
 	return nil
