@@ -190,6 +190,20 @@ func TestASessionThatIsSlowToEndHoldsUpNobodyWhileAnotherIsIdle(t *testing.T) {
 	assert.Equal(t, session, s.client().do(backend))
 }
 
+func TestAClientThatCannotLogInHoldsUpNobody(t *testing.T) {
+	s := newSite(t, "nestpgx", oneSession...)
+	wrong := s.clientOf(strings.Replace(s.dsn, s.db.Name, "absent", 1))
+	fastest := patience
+	for i := range 12 {
+		start := time.Now()
+		require.Contains(t, wrong.try("select 1"), "does not exist")
+		if i >= 8 { // where a back-off would have reached half a second, in which the slot serves nobody
+			fastest = min(fastest, time.Since(start))
+		}
+	}
+	assert.Less(t, fastest, 350*time.Millisecond)
+}
+
 func TestACancelReachesItsOwnQuery(t *testing.T) {
 	forEachKind(t, oneSession, func(t *testing.T, s *site) {
 		c := s.client()

@@ -15,6 +15,7 @@ import (
 	"github.com/jackc/pgx/v5/pgconn"
 
 	"github.com/nestpool/nestpool"
+	"github.com/nestpool/nestpool/internal/adapter"
 	"github.com/nestpool/nestpool/internal/broker/pgxwire"
 	"github.com/nestpool/nestpool/internal/secret"
 )
@@ -64,19 +65,25 @@ type Pool struct {
 	*nestpool.Pool[*Session]
 }
 
+// loginTimeout is when a login is given up and tried again, unless connect_timeout is longer.
+const loginTimeout = 15 * time.Second
+
 // NewPool returns a pool that closes a session once it has been unused for idle. It has no
 // reserve, since clients state their level, and no timeout, since they have their own.
 func (s *Server) NewPool(level, size int, idle time.Duration) (Pool, error) {
+	options := nestpool.Options{
+		Name: fmt.Sprint("level ", level), Primary: size, Reserved: []int{}, UnusedTimeout: idle, Logger: s.log,
+		AcquireTimeout: nestpool.Never, StallThreshold: nestpool.Never, DialTimeout: max(s.config.ConnectTimeout, loginTimeout),
+	}
+	// Otherwise a class whose logins are refused would back off, in slots that others wait for.
+	adapter.Attach(&options, &adapter.Extras[*Session, nestpool.Conn[*Session]]{Settings: adapter.Settings{Patient: true}})
 	p, err := nestpool.New(nestpool.Driver[*Session]{
 		Connect:      func(ctx context.Context) (*Session, error) { return s.login(ctx, ctx.Value(classKey{}).(*Class)) },
 		BeforeLend:   func(_ context.Context, session *Session) error { return session.checkQuiet() },
 		Ping:         func(ctx context.Context, session *Session) error { return session.run(ctx, "") },
 		AfterRelease: func(ctx context.Context, session *Session) error { return session.reset(ctx) },
 		Close:        func(ctx context.Context, session *Session) error { return session.destroy(ctx) },
-	}, nestpool.Options{
-		Name: fmt.Sprint("level ", level), Primary: size, Reserved: []int{}, UnusedTimeout: idle,
-		AcquireTimeout: nestpool.Never, StallThreshold: nestpool.Never, Logger: s.log,
-	})
+	}, options)
 	return Pool{p}, err
 }
 
