@@ -180,6 +180,23 @@ func TestThinkTimeRunsForAClientThatFreezesInAWrite(t *testing.T) {
 	assert.Contains(t, holder.answer(), "-think")
 }
 
+func TestAQuerysOwnTimeIsNoThinkTimeEvenIfNobodyWaitedAtItsEnd(t *testing.T) {
+	s := newSite(t, "nestpgx", "-sessions", "1", "-think", "1500ms")
+	holder, early, late := s.client(), s.client(), s.client()
+	late.do("select 1")
+	holder.send("select 'done' from pg_sleep(1.8)")
+	s.awaitRunning(1)
+	early.send("select 1")
+	s.awaitWaiters(1)
+	early.kill()
+	holder.freeze()
+	s.awaitRunning(0)
+	late.send("select 1")
+	s.awaitWaiters(1)
+	holder.thaw()
+	assert.Equal(t, []string{"done", "1"}, []string{holder.answer(), late.answer()})
+}
+
 func TestASessionThatIsSlowToEndHoldsUpNobodyWhileAnotherIsIdle(t *testing.T) {
 	s := newSite(t, "nestpgx", "-sessions", "2")
 	idle, killed := s.client(), s.client()
@@ -188,6 +205,18 @@ func TestASessionThatIsSlowToEndHoldsUpNobodyWhileAnotherIsIdle(t *testing.T) {
 	idle.do("commit")
 	killed.kill()
 	assert.Equal(t, session, s.client().do(backend))
+}
+
+func TestOneWaiterEndsTheLoanOfOneSitter(t *testing.T) {
+	s := newSite(t, "nestpgx", "-sessions", "2", "-think", "100ms")
+	resumeFirst, resumeSecond := s.suspend(s.client().do("begin", backend)), s.suspend(s.client().do("begin", backend))
+	waiter := s.client().send("select 1")
+	eventually(t, "a loan has ended", func() bool { return len(s.firstLevel().Holders) < 2 })
+	time.Sleep(100 * time.Millisecond) // several looks, while that session cannot leave
+	resumeFirst()
+	resumeSecond()
+	assert.Equal(t, "1", waiter.answer())
+	assert.Equal(t, 1, strings.Count(s.Log(), "longer than -think"))
 }
 
 func TestAClientThatCannotLogInHoldsUpNobody(t *testing.T) {

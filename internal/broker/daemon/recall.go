@@ -47,17 +47,19 @@ func (d *Daemon) lookLocked(v *level) {
 			isPending = true
 		}
 	}
-	if oldest := v.requests.First(); oldest != nil && now.Sub(oldest.since) >= overdueAfter {
-		short += v.pool.Stats().Closing // a session can take seconds to leave the server
-	}
 	if d.isDraining {
 		short = v.loans.Len()
 	}
-	if short > 0 {
+	// A session can take seconds to leave the server. That is a reason to recall another, but not to end its work.
+	var leaving int
+	if oldest := v.requests.First(); oldest != nil && now.Sub(oldest.since) >= overdueAfter {
+		leaving = v.pool.Stats().Closing
+	}
+	if short += leaving; short > 0 {
 		short = d.recallIdleLocked(v, short, now)
 	}
 	for l := range v.loans.All() {
-		if short > 0 && d.endIfLostLocked(l, now) {
+		if short > leaving && d.endIfLostLocked(l, now) {
 			short--
 		}
 	}
@@ -104,13 +106,16 @@ func (d *Daemon) endIfLostLocked(l *loan, now time.Time) bool {
 		return false
 	}
 	if seen|protocol.Wanted != l.sitting {
-		l.sitting, l.sittingSince = seen|protocol.Wanted, now
+		l.sitting, l.sittingSince = seen|protocol.Wanted, time.Time{}
 		return false
 	}
 	switch socket := l.session.Poll(); {
 	case socket.IsHungUp:
 		word.SetWanted(true)
 	case seen.Has(protocol.Working) && !socket.IsReadable && (!seen.Has(protocol.Sending) || !socket.IsWritable):
+		l.sittingSince = time.Time{}
+		return false
+	case l.sittingSince.IsZero(): // the look before may be long ago, if nobody waited
 		l.sittingSince = now
 		return false
 	case d.config.Think > 0 && now.Sub(l.sittingSince) >= d.config.Think && word.Take(seen):
