@@ -242,8 +242,8 @@ func TestACallerThatLeavesDuringAPingLeavesNoSessionBusy(t *testing.T) {
 	})
 	other := s.client()
 	for range 5 {
-		var ctx context.Context
-		ctx, leave = context.WithCancel(t.Context())
+		ctx, cancel := context.WithCancel(t.Context())
+		leave = cancel
 		assert.ErrorIs(t, pool.Ping(ctx), context.Canceled)
 		other.do("select 1")
 	}
