@@ -134,6 +134,105 @@ func TestAFrozenHolderGivesWayAfterThinkTimeOrTheServersTimeout(t *testing.T) {
 	}
 }
 
+func TestThinkTimeRunsInACopyUnlessTheServerIsBehind(t *testing.T) {
+	s := newSite(t, "nestpgx", "-sessions", "1", "-think", "500ms")
+	s.db.Exec(t, "create table slow (name text check (pg_sleep(1) is not null))")
+	pool, waiter := openPool(t, s.dsn, func(*nestpgx.Config) {}), s.client()
+	waiter.do("select 1")
+	startCopy := func(table string) (rows chan<- []any, outcome <-chan error) {
+		source, done := make(chan []any), make(chan error, 1)
+		go func() {
+			_, err := pool.CopyFrom(t.Context(), pgx.Identifier{table}, []string{"name"}, pgx.CopyFromFunc(func() (row []any, _ error) {
+				select {
+				case row = <-source:
+				case <-t.Context().Done():
+				}
+				return row, nil
+			}))
+			done <- err
+		}()
+		source <- []any{"a"}
+		return source, done
+	}
+
+	rows, outcome := startCopy("slow")
+	close(rows)
+	assert.Equal(t, "1", waiter.do("select count(*) from slow"))
+	require.NoError(t, <-outcome)
+
+	rows, outcome = startCopy("items")
+	assert.Equal(t, "0", waiter.do("select count(*) from items"))
+	close(rows)
+	assert.ErrorContains(t, <-outcome, "-think")
+}
+
+func TestThinkTimeRunsForAClientThatFreezesInAWrite(t *testing.T) {
+	s := newSite(t, "pq", "-sessions", "1", "-think", "200ms")
+	holder, waiter := s.client(), s.client()
+	session := holder.do("begin", backend)
+	resume := s.suspend(session)
+	holder.send("flood")
+	eventually(t, "its write waits for the server", func() bool { return s.hasBacklog(session) })
+	holder.freeze()
+	resume()
+	waiter.do("select 1")
+	holder.thaw()
+	assert.Contains(t, holder.answer(), "-think")
+}
+
+func TestAQuerysOwnTimeIsNoThinkTimeEvenIfNobodyWaitedAtItsEnd(t *testing.T) {
+	s := newSite(t, "nestpgx", "-sessions", "1", "-think", "1500ms")
+	holder, early, late := s.client(), s.client(), s.client()
+	late.do("select 1")
+	holder.send("select 'done' from pg_sleep(1.8)")
+	s.awaitRunning(1)
+	early.send("select 1")
+	s.awaitWaiters(1)
+	early.kill()
+	holder.freeze()
+	s.awaitRunning(0)
+	late.send("select 1")
+	s.awaitWaiters(1)
+	holder.thaw()
+	assert.Equal(t, []string{"done", "1"}, []string{holder.answer(), late.answer()})
+}
+
+func TestASessionThatIsSlowToEndHoldsUpNobodyWhileAnotherIsIdle(t *testing.T) {
+	s := newSite(t, "nestpgx", "-sessions", "2")
+	idle, killed := s.client(), s.client()
+	session := idle.do("begin", backend)
+	s.suspend(killed.do("begin", backend))
+	idle.do("commit")
+	killed.kill()
+	assert.Equal(t, session, s.client().do(backend))
+}
+
+func TestOneWaiterEndsTheLoanOfOneSitter(t *testing.T) {
+	s := newSite(t, "nestpgx", "-sessions", "2", "-think", "100ms")
+	resumeFirst, resumeSecond := s.suspend(s.client().do("begin", backend)), s.suspend(s.client().do("begin", backend))
+	waiter := s.client().send("select 1")
+	eventually(t, "a loan has ended", func() bool { return len(s.firstLevel().Holders) < 2 })
+	time.Sleep(100 * time.Millisecond) // several looks, while that session cannot leave
+	resumeFirst()
+	resumeSecond()
+	assert.Equal(t, "1", waiter.answer())
+	assert.Equal(t, 1, strings.Count(s.Log(), "longer than -think"))
+}
+
+func TestAClientThatCannotLogInHoldsUpNobody(t *testing.T) {
+	s := newSite(t, "nestpgx", oneSession...)
+	wrong := s.clientOf(strings.Replace(s.dsn, s.db.Name, "absent", 1))
+	fastest := patience
+	for i := range 12 {
+		start := time.Now()
+		require.Contains(t, wrong.try("select 1"), "does not exist")
+		if i >= 8 { // where a back-off would have reached half a second, in which the slot serves nobody
+			fastest = min(fastest, time.Since(start))
+		}
+	}
+	assert.Less(t, fastest, 350*time.Millisecond)
+}
+
 func TestACancelReachesItsOwnQuery(t *testing.T) {
 	forEachKind(t, oneSession, func(t *testing.T, s *site) {
 		c := s.client()

@@ -16,7 +16,7 @@ const (
 	// freshFor is how long a client has to claim what it was granted.
 	freshFor = 100 * time.Millisecond
 
-	// overdueAfter is how long a recalled session is counted on, before another is recalled too.
+	// overdueAfter is how long a recalled or destroyed session is counted on, before another is recalled.
 	overdueAfter = 50 * time.Millisecond
 
 	stallAfter, stallWarnings = 5 * time.Second, time.Minute
@@ -50,11 +50,16 @@ func (d *Daemon) lookLocked(v *level) {
 	if d.isDraining {
 		short = v.loans.Len()
 	}
-	if short > 0 {
+	// A session can take seconds to leave the server. That is a reason to recall another, but not to end its work.
+	var leaving int
+	if oldest := v.requests.First(); oldest != nil && now.Sub(oldest.since) >= overdueAfter {
+		leaving = v.pool.Stats().Closing
+	}
+	if short += leaving; short > 0 {
 		short = d.recallIdleLocked(v, short, now)
 	}
 	for l := range v.loans.All() {
-		if short > 0 && d.endIfLostLocked(l, now) {
+		if short > leaving && d.endIfLostLocked(l, now) {
 			short--
 		}
 	}
@@ -92,7 +97,8 @@ func (d *Daemon) recallIdleLocked(v *level, short int, now time.Time) int {
 }
 
 // endIfLostLocked ends a busy loan whose session is dead, or whose client has sat on it for
-// the think time. A client sits unless it is waiting for a server that has nothing for it.
+// the think time. A client sits unless it waits for a server that has neither an answer for it
+// nor room for what it is to send.
 func (d *Daemon) endIfLostLocked(l *loan, now time.Time) bool {
 	word := l.client.word
 	seen := word.Load()
@@ -100,13 +106,16 @@ func (d *Daemon) endIfLostLocked(l *loan, now time.Time) bool {
 		return false
 	}
 	if seen|protocol.Wanted != l.sitting {
-		l.sitting, l.sittingSince = seen|protocol.Wanted, now
+		l.sitting, l.sittingSince = seen|protocol.Wanted, time.Time{}
 		return false
 	}
-	switch isReadable, isHungUp := l.session.Poll(); {
-	case isHungUp:
+	switch socket := l.session.Poll(); {
+	case socket.IsHungUp:
 		word.SetWanted(true)
-	case seen.Has(protocol.Working) && !isReadable:
+	case seen.Has(protocol.Working) && !socket.IsReadable && (!seen.Has(protocol.Sending) || !socket.IsWritable):
+		l.sittingSince = time.Time{}
+		return false
+	case l.sittingSince.IsZero(): // the look before may be long ago, if nobody waited
 		l.sittingSince = now
 		return false
 	case d.config.Think > 0 && now.Sub(l.sittingSince) >= d.config.Think && word.Take(seen):
