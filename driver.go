@@ -112,7 +112,7 @@ func (p *core) stockConfig() stock.Config {
 		New: func() *stock.Slot {
 			c := &conn{pool: p}
 			if c.Item, c.ofOwner.Item = c, c; o.RouteByLevel {
-				c.wire = new(adapter.Lease)
+				c.wire = &adapter.Lease{GiveUp: c.giveUpDial}
 			}
 			return &c.Slot
 		},
@@ -250,6 +250,11 @@ func (c *conn) withWire(ctx context.Context) context.Context {
 		return ctx
 	}
 	return context.WithValue(ctx, adapter.LeaseKey{}, c.wire)
+}
+
+func (c *conn) giveUpDial() (did bool) {
+	c.pool.change(func() { did = c.pool.stock.GiveUp(&c.Slot) })
+	return did
 }
 
 func isRecall(err error) bool {

@@ -2,11 +2,13 @@ package broker
 
 import (
 	"bytes"
+	"context"
 	"encoding/binary"
 	"errors"
 	"fmt"
 	"io"
 	"os"
+	"time"
 
 	"github.com/nestpool/nestpool"
 	"github.com/nestpool/nestpool/internal/adapter"
@@ -126,6 +128,37 @@ func (w *Wire) answeredLocked(m protocol.Message, fd int) bool {
 		w.endLocked(fmt.Errorf("the broker at %s sent a %w", w.client.socket, protocol.ErrMalformed))
 	}
 	return false
+}
+
+// reconsiderAfter is how often a Wire in the broker's queue asks its pool if it is still
+// needed. Were it to stay for nobody, -think could end a holder's work on its behalf.
+const reconsiderAfter = 100 * time.Millisecond
+
+// awaitLocked waits for the login to move on.
+func (w *Wire) awaitLocked() error {
+	g := w.login
+	var expired, reconsider <-chan time.Time
+	if !w.readBy.IsZero() {
+		if !time.Now().Before(w.readBy) {
+			return os.ErrDeadlineExceeded
+		}
+		expired = time.After(time.Until(w.readBy))
+	}
+	if g.lease != nil && g.request != nil && g.request.Kind == protocol.Get {
+		reconsider = time.After(reconsiderAfter)
+	}
+	w.mu.Unlock()
+	var isUnneeded bool
+	select {
+	case <-g.changed:
+	case <-expired:
+	case <-reconsider:
+		isUnneeded = g.lease.GiveUp()
+	}
+	if w.mu.Lock(); isUnneeded && w.socket == nil {
+		w.endLocked(context.Canceled) // some drivers do not watch their context as they log in
+	}
+	return nil
 }
 
 // playLocked has the driver read data before anything else.

@@ -110,25 +110,6 @@ func (w *Wire) touchLocked() {
 	}
 }
 
-// awaitLocked waits for the login to move on.
-func (w *Wire) awaitLocked() error {
-	var expired <-chan time.Time
-	if !w.readBy.IsZero() {
-		if !time.Now().Before(w.readBy) {
-			return os.ErrDeadlineExceeded
-		}
-		expired = time.After(time.Until(w.readBy))
-	}
-	changed := w.login.changed
-	w.mu.Unlock()
-	defer w.mu.Lock()
-	select {
-	case <-changed:
-	case <-expired:
-	}
-	return nil
-}
-
 // failure gives err the shape that drivers expect of a socket's.
 func (w *Wire) failure(op string, err error) error {
 	if err == nil || err == io.EOF && op == "read" { //nolint:errorlint // readers compare it too

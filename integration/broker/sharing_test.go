@@ -174,6 +174,17 @@ func TestThinkTimeEndsALoanOnlyIfItsHolderSitsWhileOthersWait(t *testing.T) {
 	})
 }
 
+func TestARequestThatHasGivenUpCostsNoHolderItsSession(t *testing.T) {
+	forEachKind(t, []string{"-sessions", "1", "-think", "1500ms"}, func(t *testing.T, s *site) {
+		holder, waiter := s.client(), s.client()
+		holder.do("begin", "insert into items values ('a')")
+		assert.Regexp(t, "cancel|deadline", waiter.try("briefly select 1"))
+		eventually(t, "nobody waits", func() bool { return len(s.firstLevel().Waiters) == 0 })
+		holder.do("commit")
+		assert.Equal(t, "1", waiter.do("select count(*) from items"))
+	})
+}
+
 func TestASessionThatNobodyBorrowsIsClosed(t *testing.T) {
 	s := newSite(t, "nestpgx", "-idle", "100ms")
 	c := s.client()
@@ -287,9 +298,10 @@ func TestAcquireTimeoutCoversTheWaitAtTheBroker(t *testing.T) {
 	start := time.Now()
 	assert.ErrorIs(t, pool.Ping(t.Context()), nestpool.ErrTimeout)
 	assert.GreaterOrEqual(t, time.Since(start), 1500*time.Millisecond)
+	eventually(t, "nobody waits", func() bool { return len(s.firstLevel().Waiters) == 0 })
 	holder.do("commit")
-	s.client().do("select 1") // so the request that was left behind keeps no session
 	assert.NoError(t, pool.Ping(t.Context()))
+	assert.Zero(t, pool.Snapshot().Stats.DialFailures)
 }
 
 func TestBulkDataPassesAndTheSessionIsUsedAgain(t *testing.T) {

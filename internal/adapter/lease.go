@@ -18,7 +18,13 @@ type Wire interface {
 
 // A Lease finds the Wire beneath a driver's connection, by way of the dial's context.
 // A routed pool has one for each connection. It does nothing if it is nil or has no Wire.
-type Lease struct{ wire atomic.Pointer[Wire] }
+type Lease struct {
+	// GiveUp cancels the dial if no request needs it any more, and reports whether it did.
+	// It takes the pool's lock.
+	GiveUp func() bool
+
+	wire atomic.Pointer[Wire]
+}
 
 // LeaseKey is a Lease's key in a context.
 type LeaseKey struct{}

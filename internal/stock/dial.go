@@ -142,6 +142,15 @@ func (s *Stock) unneededDial() *Slot {
 	return s.lost.First()
 }
 
+// GiveUp abandons c's dial if nothing of its class is asked for, and reports whether it did.
+func (s *Stock) GiveUp(c *Slot) bool {
+	if !c.IsUnclaimedDial() || c.class.orders()+c.class.warmers > 0 {
+		return false
+	}
+	s.Abandon(c, Surplus)
+	return true
+}
+
 // stopRelying lets another dial start beside c's.
 func (s *Stock) stopRelying(c *Slot) {
 	if c.inDials.IsListed() {

@@ -137,7 +137,7 @@ func (r *rig) meddle(d dice) {
 		for c := range r.Slots() {
 			if c.IsIdle() {
 				r.StartVisit(c)
-			} else if c.IsUnclaimedDial() {
+			} else if !r.GiveUp(c) && c.IsUnclaimedDial() {
 				r.Abandon(c, CheckFailed)
 			}
 		}
