@@ -19,8 +19,8 @@ func (c *physical) isStuck() bool { return c.stuck.Load() != nil }
 
 // withDeadline runs a call that ends with its context.
 func withDeadline(ctx context.Context, limit time.Duration, call func(context.Context) error) error {
-	limited, cancel := context.WithTimeout(ctx, limit)
-	defer cancel()
+	limited := &lazyDeadline{parent: ctx, by: time.Now().Add(limit)}
+	defer limited.end()
 	err := call(limited)
 	if err != nil && limited.Err() != nil && ctx.Err() == nil {
 		return fmt.Errorf("nestsql: %w: %w", adapter.ErrOverdue, err)

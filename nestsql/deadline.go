@@ -1,0 +1,43 @@
+package nestsql
+
+import (
+	"context"
+	"sync"
+	"time"
+)
+
+// A lazyDeadline is [context.WithDeadline], put off until the context is first used. pgx's
+// ResetSession runs on every loan and seldom uses it, and the timer costs more than the loan.
+type lazyDeadline struct {
+	parent context.Context
+	by     time.Time
+
+	mu     sync.Mutex
+	armed  context.Context
+	cancel context.CancelFunc
+	isOver bool
+}
+
+func (d *lazyDeadline) Deadline() (time.Time, bool) { return d.arm().Deadline() }
+func (d *lazyDeadline) Done() <-chan struct{}       { return d.arm().Done() }
+func (d *lazyDeadline) Err() error                  { return d.arm().Err() }
+func (d *lazyDeadline) Value(key any) any           { return d.arm().Value(key) }
+
+func (d *lazyDeadline) arm() context.Context {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if d.armed == nil {
+		if d.armed, d.cancel = context.WithDeadline(d.parent, d.by); d.isOver {
+			d.cancel()
+		}
+	}
+	return d.armed
+}
+
+func (d *lazyDeadline) end() {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if d.isOver = true; d.armed != nil {
+		d.cancel()
+	}
+}
