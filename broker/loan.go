@@ -110,8 +110,8 @@ func (w *Wire) obeyLocked(state protocol.State) {
 		w.pace.keptInVain()
 		w.endLocked(ErrRecalled)
 	case w.talk.replies.isAtBoundary():
-		// Drivers turn a failed write into "bad connection", but pass on the server's last words.
-		w.script = frame('E', []byte("SFATAL\x00VFATAL\x00C57P05\x00M"+reclaimedText+"\x00\x00"))
+		// pgx drops the cause of some failed reads, and lib/pq the text of a FATAL.
+		w.script = frame('E', []byte("SERROR\x00VERROR\x00C57P05\x00M"+reclaimedText+"\x00\x00"))
 		fallthrough
 	default:
 		w.endLocked(errReclaimed)

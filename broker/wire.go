@@ -81,8 +81,9 @@ func (w *Wire) Write(p []byte) (n int, err error) {
 			return n, w.failure("write", err)
 		}
 	}
-	if len(w.script) > 0 {
-		return len(p), nil // the driver has yet to read why this went nowhere
+	// Drivers turn a failed write into "bad connection", so the next read says why this went nowhere.
+	if len(w.script) > 0 || errors.Is(w.err, errReclaimed) {
+		return len(p), nil
 	}
 	return n, w.failure("write", w.err)
 }

@@ -11,6 +11,8 @@ import (
 	"syscall"
 
 	"github.com/jackc/pgx/v5/pgconn"
+
+	"github.com/nestpool/nestpool"
 )
 
 // isFatal tells an outage from the failure of one query or one session.
@@ -30,6 +32,9 @@ func isFatal(err error) bool {
 		return severity == "PANIC" || strings.HasPrefix(serverErr.Code, "08")
 	}
 	if pgconn.Timeout(err) || errors.Is(err, context.Canceled) || errors.Is(err, context.DeadlineExceeded) {
+		return false
+	}
+	if errors.Is(err, nestpool.ErrReclaimed) { // a broker has taken this one session back
 		return false
 	}
 	// pgx drops the cause of some failed reads. A connection that was closed before

@@ -12,6 +12,8 @@ import (
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/stretchr/testify/assert"
+
+	"github.com/nestpool/nestpool"
 )
 
 func TestOnlyOutagesAreFatal(t *testing.T) {
@@ -27,6 +29,7 @@ func TestOnlyOutagesAreFatal(t *testing.T) {
 		server("ERROR", "23505"), server("ERROR", "57014"), server("ERROR", "40001"), server("ERROR", "08001"),
 		server("FATAL", "08P01"), &net.OpError{Op: "write", Err: syscall.EPIPE},
 		server("FATAL", "25P03"), server("FATAL", "57P05"), pgx.ErrNoRows, context.Canceled, context.DeadlineExceeded,
+		&net.OpError{Op: "read", Err: nestpool.ErrReclaimed},
 		&net.OpError{Op: "read", Err: os.ErrDeadlineExceeded},
 	} {
 		assert.False(t, isFatal(err), "%v", err)

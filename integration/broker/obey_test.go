@@ -154,6 +154,7 @@ func pgxQuery(queryRow func(context.Context, string, ...any) pgx.Row) func(conte
 //	begin, commit          a transaction, in which the statements between them run
 //	aside STATEMENT        runs on the pool, also during a transaction
 //	briefly STATEMENT      is cancelled after 300 ms
+//	echo TEXT              runs a statement with an argument
 //	flood                  sends a statement that is larger than a socket's buffers
 //	nest WORKERS DEPTH N   each worker holds DEPTH sessions at once, N times
 //	store                  nests and stores for ever, with a line for each outcome
@@ -178,6 +179,8 @@ func obey(kind, dsn string) {
 			brief, cancel := context.WithTimeout(ctx, 300*time.Millisecond)
 			answer, err = current.query(brief, rest)
 			cancel()
+		case verb == "echo":
+			answer, err = current.query(ctx, "select $1::text", rest)
 		case verb == "flood":
 			answer, err = current.query(ctx, "select 1"+strings.Repeat(" ", 16<<20))
 		case verb == "nest":

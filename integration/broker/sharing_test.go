@@ -174,6 +174,24 @@ func TestThinkTimeEndsALoanOnlyIfItsHolderSitsWhileOthersWait(t *testing.T) {
 	})
 }
 
+func TestEveryKindOfCallHearsThatThinkTimeEndedItsLoan(t *testing.T) {
+	forEachKind(t, []string{"-sessions", "1", "-think", "100ms"}, func(t *testing.T, s *site) {
+		holder, waiter := s.client(), s.client()
+		for _, next := range []string{"echo new", "echo prepared", "flood", "commit"} {
+			holder.do("begin")
+			if next == "echo prepared" {
+				holder.do(next)
+			}
+			waiter.do("select 1")
+			assert.Contains(t, holder.try(next), "-think", next)
+			if next != "commit" {
+				assert.Contains(t, holder.try("commit"), failed)
+			}
+			assert.Equal(t, "again", holder.do("select 'again'"))
+		}
+	})
+}
+
 func TestARequestThatHasGivenUpCostsNoHolderItsSession(t *testing.T) {
 	forEachKind(t, []string{"-sessions", "1", "-think", "1500ms"}, func(t *testing.T, s *site) {
 		holder, waiter := s.client(), s.client()
