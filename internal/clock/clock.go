@@ -111,6 +111,13 @@ func (c *Clock) WakeBy(at time.Duration) {
 	c.wakeAt = at
 	switch c.unarmed = c.IsVisitor(Read()); {
 	case c.unarmed:
+	case at <= c.now:
+		// A bubble runs such a timer on the caller's thread, beside any other that is
+		// firing, and Go's race detector can crash on that.
+		if c.timer != nil {
+			c.timer.Stop()
+		}
+		go c.alarm()
 	case c.timer == nil:
 		c.timer = time.AfterFunc(at-c.now, c.alarm)
 	default:

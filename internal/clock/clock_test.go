@@ -1,6 +1,7 @@
 package clock
 
 import (
+	"sync"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -112,4 +113,34 @@ func TestAClockOutlivesTheBubbleOfItsBirth(t *testing.T) {
 	c.Stop()
 	assert.True(t, c.IsBubbleBorn())
 	assert.Equal(t, time.Hour, c.Now())
+}
+
+// Under -race, Go can crash if a bubble's timer is set for the present while another fires.
+func TestAlarmsMaySetThemselvesForThePresent(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		const clocks, seconds = 100, 200
+		var running sync.WaitGroup
+		start := time.Now()
+		for range clocks {
+			var mu sync.Mutex
+			var c Clock
+			rings := 0
+			running.Add(1)
+			c.Start(func() {
+				mu.Lock()
+				defer mu.Unlock()
+				c.Rang(Read())
+				if rings++; rings == 2*seconds {
+					running.Done()
+				} else {
+					c.WakeBy(c.Now() + time.Duration(rings%2)*time.Second)
+				}
+			})
+			mu.Lock()
+			c.WakeBy(0)
+			mu.Unlock()
+		}
+		running.Wait()
+		assert.Equal(t, seconds*time.Second, time.Since(start))
+	})
 }
