@@ -244,11 +244,9 @@ func (p *core) checkLocked(values context.Context, c *conn, name string, hook fu
 	})
 }
 
-// withWire lets a broker's client tell the pool which of its loans a dial has led to.
+// withWire lets a broker's client tell the pool which of its loans a dial has led to. A nil
+// wire hides that of another pool, whose connect hook uses this one.
 func (c *conn) withWire(ctx context.Context) context.Context {
-	if c.wire == nil {
-		return ctx
-	}
 	return context.WithValue(ctx, adapter.LeaseKey{}, c.wire)
 }
 

@@ -33,10 +33,7 @@ func (s *source) dial(ctx context.Context) (*physical, error) {
 	if err != nil {
 		return nil, s.secrets.Hide(err)
 	}
-	c := &physical{traits: traitsOf(conn), source: s, conn: conn, faultsSeen: s.faults.Load()}
-	if s.options.RouteByLevel { // otherwise it is the lease of a pool whose connect hook uses this one
-		c.wire = adapter.LeaseIn(ctx)
-	}
+	c := &physical{traits: traitsOf(conn), source: s, conn: conn, wire: adapter.LeaseIn(ctx), faultsSeen: s.faults.Load()}
 	c.resetter, _ = conn.(driver.SessionResetter)
 	c.validator, _ = conn.(driver.Validator)
 	return c, nil
