@@ -9,11 +9,4 @@ import (
 	"github.com/nestpool/nestpool/internal/servers"
 )
 
-type withServers struct{ *testing.M }
-
-func (m withServers) Run() int {
-	defer servers.StopShared()
-	return m.M.Run()
-}
-
-func TestMain(m *testing.M) { goleak.VerifyTestMain(withServers{m}) }
+func TestMain(m *testing.M) { goleak.VerifyTestMain(servers.Main{M: m}) }

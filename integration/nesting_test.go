@@ -20,6 +20,7 @@ import (
 	"gorm.io/gorm/logger"
 
 	"github.com/nestpool/nestpool"
+	"github.com/nestpool/nestpool/internal/servers"
 	"github.com/nestpool/nestpool/nestpgx"
 )
 
@@ -71,7 +72,7 @@ func requireDeadlock(t *testing.T, work nester) {
 
 func requireFinish(t *testing.T, tg target, work nester) {
 	t.Helper()
-	peak, barrier := watchPeak(t, tg.connections), meetAt(nestingCap-1)
+	peak, barrier := servers.WatchPeak(t, tg.connections), meetAt(nestingCap-1)
 	require.NoError(t, concurrently(nestingCallers, func(int) error { return work(t.Context(), barrier) }))
 	now, err := tg.connections()
 	require.NoError(t, err)

@@ -25,30 +25,6 @@ func eventually(t *testing.T, what string, condition func() bool) {
 	require.Eventually(t, condition, 40*time.Second, 5*time.Millisecond, what)
 }
 
-// watchPeak samples a server's count of connections until the result is asked for.
-func watchPeak(t *testing.T, count func() (int, error)) (peak func() int) {
-	stop, result := make(chan struct{}), make(chan int)
-	go func() {
-		for most := 0; ; {
-			if n, err := count(); err == nil { // the server may be down
-				most = max(most, n)
-			}
-			select {
-			case <-stop:
-				result <- most
-				return
-			case <-time.After(5 * time.Millisecond):
-			}
-		}
-	}()
-	peak = sync.OnceValue(func() int {
-		close(stop)
-		return <-result
-	})
-	t.Cleanup(func() { peak() })
-	return peak
-}
-
 const outageCap = 5
 
 // A nestedLoad keeps a pool busy with transactions that each need a second connection.
@@ -207,7 +183,7 @@ func TestPoolRecoversFromMaxConnections(t *testing.T) {
 	for _, c := range others {
 		require.NoError(t, c.Close(t.Context()))
 	}
-	peak := watchPeak(t, db.Connections)
+	peak := servers.WatchPeak(t, db.Connections)
 	load.awaitHealth(t)
 	now, err := db.Connections()
 	require.NoError(t, err)

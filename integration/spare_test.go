@@ -75,7 +75,7 @@ func openCapped(t *testing.T, kind string, o nestpool.Options) (p cappedPool) {
 		p = cappedPgx(t, server.DSN, o)
 	}
 	require.NoError(t, p.inTx(t.Context(), "create table hot as select 0 n", idle))
-	peak := watchPeak(t, server.Connections)
+	peak := servers.WatchPeak(t, server.Connections)
 	t.Cleanup(func() {
 		now, err := server.Connections()
 		if assert.NoError(t, err) && o.Spare > 0 { // a timeout closes connections, which the server counts for a while

@@ -23,19 +23,12 @@ import (
 	"github.com/nestpool/nestpool/internal/servers"
 )
 
-type withServers struct{ *testing.M }
-
-func (m withServers) Run() int {
-	defer servers.StopShared()
-	return m.M.Run()
-}
-
 func TestMain(m *testing.M) {
 	if kind := os.Getenv(kindVariable); kind != "" {
 		obey(kind, os.Getenv(dsnVariable))
 		return
 	}
-	goleak.VerifyTestMain(withServers{m})
+	goleak.VerifyTestMain(servers.Main{M: m})
 }
 
 // A site is a fresh database with a table "items", and a broker.
@@ -130,26 +123,7 @@ func (s *site) hasBacklog(backendPID string) bool {
 	return regexp.MustCompile(fmt.Sprintf(`: \w+:%04X \S+ \S+ \S+ %s:`, port, zeroWindowTimer)).Match(sockets)
 }
 
-// watchPeak samples the server's count of the database's sessions, until the result is asked for.
-func (s *site) watchPeak() (peak func() int) {
-	stop, result := make(chan struct{}), make(chan int, 1)
-	go func() {
-		most := 0
-		defer func() { result <- most }()
-		for {
-			n, _ := s.db.Connections() // 0 while the server is down
-			most = max(most, n)
-			select {
-			case <-stop:
-				return
-			case <-s.t.Context().Done():
-				return
-			case <-time.After(3 * time.Millisecond):
-			}
-		}
-	}()
-	return func() int { close(stop); return <-result }
-}
+func (s *site) watchPeak() (peak func() int) { return servers.WatchPeak(s.t, s.db.Connections) }
 
 const patience = 40 * time.Second
 

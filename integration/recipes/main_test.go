@@ -39,14 +39,7 @@ const (
 //go:embed store/schema.sql
 var schema string
 
-type withServers struct{ *testing.M }
-
-func (m withServers) Run() int {
-	defer servers.StopShared()
-	return m.M.Run()
-}
-
-func TestMain(m *testing.M) { goleak.VerifyTestMain(withServers{m}) }
+func TestMain(m *testing.M) { goleak.VerifyTestMain(servers.Main{M: m}) }
 
 func newShop(t *testing.T) *servers.Database {
 	return servers.SharedPostgres(t).NewDatabase(t, schema)

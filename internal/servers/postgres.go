@@ -53,6 +53,15 @@ func StopShared() {
 	}
 }
 
+// Main is a [testing.M] that removes the shared servers before goleak looks.
+type Main struct{ *testing.M }
+
+// Run is [testing.M.Run], and then StopShared.
+func (m Main) Run() int {
+	defer StopShared()
+	return m.M.Run()
+}
+
 // SharedPostgres returns the server for tests that do it no harm.
 func SharedPostgres(t testing.TB) *Postgres {
 	t.Helper()
