@@ -45,7 +45,7 @@ func attach[T any](p *Pool[T], o *Options) {
 type adapted[T any] struct{ *core }
 
 func (a adapted[T]) Borrow(ctx context.Context, mode adapter.Mode) (Conn[T], error) {
-	l, err := a.acquire(ctx, mode)
+	l, err := a.acquire(ctx, scopeOf(ctx), mode)
 	return Conn[T]{l}, err
 }
 

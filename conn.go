@@ -29,7 +29,7 @@ func (c Conn[T]) Value() (value T) {
 
 // Release gives the connection back for others to use. It never waits on the
 // network. A unit of work keeps its connection until the unit has ended too.
-func (c Conn[T]) Release() { c.loan.end(stock.Released) }
+func (c Conn[T]) Release() { c.loan.releaseByShortcut() }
 
 // Discard gives the connection back to be closed. It does not wait for that.
 func (c Conn[T]) Discard() { c.loan.end(stock.Discarded) }

@@ -42,6 +42,31 @@ func Parties[T any](p *Pool[T]) int {
 	return peek(p, func(p *core) int { return 1 + p.gate.line.Parties() })
 }
 
+// CloseShortcuts must come before the pool's first request.
+func CloseShortcuts[T any](p *Pool[T]) { p.core.shortcuts = shortcuts{} }
+
+// ShortcutsTaken counts the acquires that went the shorter way.
+func ShortcutsTaken[T any](p *Pool[T]) int64 {
+	return peek(p, func(p *core) int64 { return p.ledger.Acquires })
+}
+
+// Insides lists what a loan's start and end change, and a Snapshot leaves out.
+func Insides[T any](p *Pool[T]) []any {
+	return peek(p, func(p *core) []any {
+		g := &p.gate
+		all := []any{g.primaryReturns, g.ceiling, g.isTight, g.partitions[evidenceSpare], p.rescuer.isAlert, p.clock.WakeAt()}
+		monitor := p.monitor // a copy, since asking starts its clock
+		all = append(all, monitor.StallAt(p.clock.Now(), 0, false))
+		for slot := range p.stock.Slots() {
+			if all = append(all, slot.ID(), slot.IsIdle(), slot.Uses(), slot.LastOwner() != 0); slot.IsLent() {
+				c := connOf(slot)
+				all = append(all, c.seat.Permit, c.seat.owner.Level(), c.goroutine != 0, c.parent != 0, c.isNew, c.isObserved, c.isOnSpare)
+			}
+		}
+		return all
+	})
+}
+
 // CheckInvariants recounts what the parts must agree on. Their own tests recount their insides.
 func CheckInvariants[T any](p *Pool[T]) error {
 	return peek(p, func(p *core) error {

@@ -115,6 +115,11 @@ type scope struct {
 	hookOf    []*core // the pools whose driver received the context
 }
 
+// isPlain reports whether s says nothing but who the owner is.
+func (s *scope) isPlain() bool {
+	return len(s.class)|len(s.tag)|len(s.hookOf) == 0 && s.unit == nil && !s.clean
+}
+
 type scopeKey struct{}
 
 type scopedContext struct {

@@ -51,6 +51,11 @@ type gate struct {
 // A partition is a count of permits, not a set of connections.
 type partition struct{ size, out, peak int }
 
+func (p *partition) take() {
+	p.out++
+	p.peak = max(p.peak, p.out)
+}
+
 // A seat is a permit together with whom it counts against.
 type seat struct {
 	owner.Permit
@@ -109,9 +114,7 @@ func (g *gate) offer(level int, q *quota) (partition int, ok bool) {
 
 // grant takes a permit from partition k, and counts it against l's holder.
 func (g *gate) grant(l *owner.Lineage, q *quota, level, k int) seat {
-	part := &g.partitions[k]
-	part.out++
-	part.peak = max(part.peak, part.out)
+	g.partitions[k].take()
 	s := seat{Permit: owner.Permit{Level: int32(level), Partition: int32(k)}}
 	if q != nil && g.routed && level > 0 {
 		g.tidy(q) // each route is a class of its own
@@ -122,13 +125,22 @@ func (g *gate) grant(l *owner.Lineage, q *quota, level, k int) seat {
 		s.owner = g.owners.Push(l, s.Permit, !g.routed)
 		g.pacer.Granted()
 	} else if l.Holder() != 0 {
-		s.owner = g.owners.PushFirst(l, s.Partition)
+		s.owner = g.owners.PushFirst(l.Holder(), l.Parent(), s.Partition)
 	}
 	if g.line.Watched() > 0 {
 		g.tellLine(l)
 	}
 	if g.ceiling != 0 {
 		g.measure()
+	}
+	return s
+}
+
+// grantSole is grant for an owner that holds nothing and has no ancestors, while nobody
+// waits and nothing drains.
+func (g *gate) grantSole(id owner.ID) (s seat) {
+	if g.partitions[0].take(); id != 0 {
+		s.owner = g.owners.PushFirst(id, 0, 0)
 	}
 	return s
 }
@@ -176,6 +188,16 @@ func (g *gate) giveBack(s seat) (isDraining bool) {
 		g.measure()
 	}
 	return isDraining
+}
+
+// isSole reports whether s is a primary permit that nothing else depends on.
+func (g *gate) isSole(s seat) bool { return s == seat{owner: s.owner} && g.owners.IsSole(s.owner) }
+
+// giveBackSole is giveBack for such a permit, while nobody waits and nothing drains.
+func (g *gate) giveBackSole(s seat) {
+	g.owners.PopSole(s.owner)
+	g.partitions[0].out--
+	g.primaryReturns++
 }
 
 // enqueue makes r wait for a permit.

@@ -24,6 +24,8 @@ import (
 //
 //	who is asking?  ->  may they have a permit?  ->  which connection?  ->  a loan
 //	internal/owner      partition.go                 internal/stock         conn.go
+//
+// shortcut.go does the same in fewer steps for the commonest loan.
 
 // A Pool lends connections of type T. Make one with [New]. It is safe for
 // concurrent use.
@@ -32,10 +34,11 @@ type Pool[T any] struct{ core *core }
 // A core is a pool without its type. It holds the one mutex over parts that have
 // none, and acts on their answers. Whoever changes them calls settleLocked and unlock.
 type core struct {
-	options  Options // with defaults applied
-	driver   hooks
-	errands  errand.Runner
-	requests sync.Pool // of *request
+	options   Options // with defaults applied
+	driver    hooks
+	shortcuts shortcuts
+	errands   errand.Runner
+	requests  sync.Pool // of *request
 
 	mu      mutex.Mutex
 	closed  bool
@@ -93,6 +96,7 @@ func New[T any](d Driver[T], o Options) (*Pool[T], error) {
 	p.options, p.errands.Logger, p.errands.Pool = o, o.Logger, diagnose.Clip(o.Name)
 	p.requests.New = func() any { return new(request) }
 	p.gate.init(&p.options)
+	p.shortcuts = shortcutsFor(&p.options, &p.driver, &p.gate)
 	p.gate.resize(o.Primary, o.Reserved, p.spareSizes(o.Spare))
 	p.stock.Init(p.stockConfig())
 	p.stock.SetCap(p.gate.capacity)
@@ -116,7 +120,7 @@ func New[T any](d Driver[T], o Options) (*Pool[T], error) {
 //
 // Inside a [Unit] it returns a handle on the unit's connection.
 func (p *Pool[T]) Acquire(ctx context.Context) (Conn[T], error) {
-	h, err := p.core.acquire(ctx, adapter.Usual)
+	h, err := p.core.acquireByShortcut(ctx)
 	return Conn[T]{h}, err
 }
 
@@ -124,7 +128,7 @@ func (p *Pool[T]) Acquire(ctx context.Context) (Conn[T], error) {
 // permit or a dial. If only a connection was lacking, it starts to open one for
 // a later call. It does wait for the driver's checks of an idle connection.
 func (p *Pool[T]) TryAcquire(ctx context.Context) (Conn[T], error) {
-	h, err := p.core.acquire(ctx, adapter.Try)
+	h, err := p.core.acquire(ctx, scopeOf(ctx), adapter.Try)
 	return Conn[T]{h}, err
 }
 
@@ -195,9 +199,9 @@ type order struct {
 	node heap.Node[*request]
 }
 
-func (p *core) acquire(ctx context.Context, mode adapter.Mode) (loan, error) {
+func (p *core) acquire(ctx context.Context, s *scope, mode adapter.Mode) (loan, error) {
 	var c claim // filled in place, as copying a literal shows in a profile
-	c.ctx, c.scope, c.mode = ctx, scopeOf(ctx), mode
+	c.ctx, c.scope, c.mode = ctx, s, mode
 	if c.scope.unit != nil {
 		if u := p.unitFor(c.scope); u != nil {
 			return u.acquire(&c)
@@ -638,6 +642,11 @@ func (p *core) release(l loan, why stock.Reason) {
 		now = clock.Read()
 	}
 	p.mu.Lock()
+	p.releaseAndUnlock(l, why, now)
+}
+
+// releaseAndUnlock takes a reading of the clock, or 0.
+func (p *core) releaseAndUnlock(l loan, why stock.Reason, now clock.Reading) {
 	if c := l.conn; l.isLive() {
 		// The last reading will do, unless somebody needs the time.
 		if now != 0 {

@@ -115,7 +115,7 @@ type Nesting struct {
 // A ledger counts each thing once, where it is final. Its Stats has only the figures
 // that no other part keeps.
 type ledger struct {
-	acquires, servedWaits, servedWaitTime atomic.Int64
+	acquires, servedWaits, servedWaitTime atomic.Int64 // the shortcut counts in Stats.Acquires, under the lock
 
 	lastRequest int64
 	queued      int64 // requests that have waited for a permit
@@ -194,7 +194,7 @@ func (p *core) statsLocked() Stats {
 	s.Open, s.Idle, s.InUse, s.Opening, s.Closing, s.PeakOpen = f.Idle+f.InUse, f.Idle, f.InUse, f.Opening, f.Closing, f.PeakOpen
 	s.Dials, s.DialFailures, s.WriteOffs, s.DialTime = f.Dials, f.DialFailures, f.WriteOffs, f.DialTime
 	s.ClassMisses, s.TagHits, s.TagMisses, s.Cancels = l.classMisses.Load(), l.tagHits.Load(), l.tagMisses.Load(), l.cancels.Load()
-	s.Acquires = l.acquires.Load()
+	s.Acquires += l.acquires.Load()
 	s.ClassHits = s.Acquires - s.ClassMisses
 	s.Waiting, s.Partitions = p.waitingLocked(), p.gate.stats()
 	if r := p.oldestWaiterLocked(); r != nil {

@@ -116,12 +116,25 @@ func (d *Directory) Find(id ID) *Owner {
 	return d.byID.Get(id)
 }
 
-// PushFirst is Push for a request at level 0.
-func (d *Directory) PushFirst(l *Lineage, partition int32) *Owner {
-	o := d.admit(l.Holder())
+// PushFirst is Push for a request at level 0, whose lineage has the given holder and parent.
+func (d *Directory) PushFirst(holder, parent ID, partition int32) *Owner {
+	o := d.admit(holder)
 	o.stack = o.stack[:1]
-	o.stack[0].Permit, o.stack[0].under = Permit{0, partition}, l.parent
+	o.stack[0].Permit, o.stack[0].under = Permit{0, partition}, parent
 	return o
+}
+
+// IsSole reports whether o is nil, or has one primary permit at level 0 and may be given to PopSole.
+func (d *Directory) IsSole(o *Owner) bool {
+	return o == nil || len(o.stack) == 1 && o.stack[0].Permit == Permit{} && o.stack[0].ties == nil && *d.seat(o.id) == o
+}
+
+// PopSole is Pop for such an owner.
+func (d *Directory) PopSole(o *Owner) {
+	if o != nil {
+		o.stack = o.stack[:0]
+		d.seated--
+	}
 }
 
 func (d *Directory) admit(id ID) *Owner {

@@ -142,3 +142,12 @@ func TestOwnersThatAreEachOthersAncestorsDoNotClimb(t *testing.T) {
 		assert.Zero(t, d.Len(), name)
 	}
 }
+
+func TestOnlyASeatedOwnerOfOnePrimaryPermitIsSole(t *testing.T) {
+	var d Directory
+	seated, crowdedOut, onSpare := d.PushFirst(1, 0, 0), d.PushFirst(1+ID(len(d.seats)), 0, 0), d.PushFirst(2, 0, 3)
+	assert.Equal(t, []bool{true, false, false}, []bool{d.IsSole(seated), d.IsSole(crowdedOut), d.IsSole(onSpare)})
+	d.PopSole(seated)
+	assert.Nil(t, d.Find(1))
+	assert.Equal(t, 2, d.Len())
+}

@@ -44,6 +44,18 @@ func (t *Token) Holder() *Token {
 	return t
 }
 
+// SoleOwner returns the whole lineage of a request with token t, if that is one owner or
+// none. The arguments are as for Lineage.Add.
+func (t *Token) SoleOwner(asker Thread) (_ ID, ok bool) {
+	switch {
+	case t == nil:
+		return asker.Goroutine, asker.Job == 0
+	case asker.Goroutine == 0:
+		return t.id, t.parent == nil && !t.joint
+	}
+	return asker.Goroutine, asker.Job == 0 && t.maker == asker && t.parent == nil && !t.joint
+}
+
 // NoteFatal tells t's ancestors of an error that has broken a connection of t's.
 func (t *Token) NoteFatal(err error) {
 	for up := t.parent; up != nil; up = up.parent {
@@ -78,7 +90,7 @@ type Lineage struct {
 // A second call adds a guest, who asks on the first one's behalf.
 func (l *Lineage) Add(t *Token, asker Thread, byGoroutine bool) {
 	// Mostly there is a goroutine and nothing else, or only a token that it made itself.
-	if l.len == 0 && asker.Goroutine != 0 && asker.Job == 0 && (t == nil || t.maker == asker && t.parent == nil && !t.joint) {
+	if _, isSole := t.SoleOwner(asker); isSole && l.len == 0 && asker.Goroutine != 0 {
 		l.few[0], l.len, l.byGoroutine, l.isAlone = asker.Goroutine, 1, true, true
 	} else {
 		l.walk(t, asker, byGoroutine)
@@ -142,6 +154,9 @@ func (l *Lineage) IDs() []ID {
 
 // Holder returns the owner that the permit will count against, or 0.
 func (l *Lineage) Holder() ID { return l.few[0] }
+
+// Parent returns the holder's parent, or 0.
+func (l *Lineage) Parent() ID { return l.parent }
 
 // IsAlone reports whether it names nobody but the asking thread.
 func (l *Lineage) IsAlone() bool { return l.isAlone }

@@ -64,7 +64,7 @@ func (r *rig) step(d dice, failures, hangs int) {
 		o := Order{Class: d.class(), Want: d.want(), Level: d.IntN(3), Again: d.oneIn(10), Fresh: d.oneIn(10)}
 		o.Try, o.OpenLater = !o.Fresh && d.oneIn(6), d.oneIn(2)
 		if !o.Fresh && d.oneIn(2) {
-			if c := r.Take(o.Class, &o.Want); c != nil {
+			if c := r.takeEitherWay(d, &o); c != nil {
 				r.expect(!r.isStale(c) && r.now < c.expiresAt, "slot %d is lent unchecked", c.id)
 				r.borrow(c, o.Class, &o.Want)
 				return
@@ -90,6 +90,16 @@ func (r *rig) step(d dice, failures, hangs int) {
 	default:
 		r.meddle(d)
 	}
+}
+
+func (r *rig) takeEitherWay(d dice, o *Order) *Slot {
+	if d.oneIn(2) {
+		return r.Take(o.Class, &o.Want)
+	}
+	o.Class, o.Want = Key{}, Want{Owner: o.Want.Owner}
+	c := r.TakePlain(o.Want.Owner)
+	r.expect(c == nil || c.tag == "", "a plain request got a tag")
+	return c
 }
 
 func (r *rig) useLoan(d dice, c *Slot) {

@@ -25,13 +25,39 @@ func (s *Stock) Take(key Key, w *Want) *Slot {
 	if c == nil || !c.isBest(w) {
 		c = s.pick(k, w)
 	}
-	if c == nil || s.isStale(c) || s.now >= c.expiresAt {
+	return s.lendIfReady(c)
+}
+
+func (s *Stock) lendIfReady(c *Slot) *Slot {
+	if c == nil || !s.isReady(c) {
 		return nil
 	}
 	s.unshelve(c)
 	s.lend(c)
 	return c
 }
+
+// TakePlain is Take for a request of the default class that wants no tag. It lends
+// only a connection that has none.
+func (s *Stock) TakePlain(owner int64) *Slot {
+	k := &s.base
+	c := k.top
+	if c == nil || c.lastOwner != owner && k.idle > 1 || c.tag != "" || c.aside.IsListed() || s.config.TellsMoves {
+		if c = s.pick(k, &Want{Owner: owner}); c != nil && c.tag != "" {
+			return nil
+		}
+		return s.lendIfReady(c)
+	}
+	if !s.isReady(c) {
+		return nil
+	}
+	k.idle--
+	k.top, k.lentAt, c.phase, c.remindAt = nil, s.now, lent, 0
+	s.count(c, Idle, InUse)
+	return c
+}
+
+func (s *Stock) isReady(c *Slot) bool { return !s.isStale(c) && s.now < c.expiresAt }
 
 // isBest is true of a class's top connection if there is no need to look further.
 func (c *Slot) isBest(w *Want) bool {

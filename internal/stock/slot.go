@@ -149,7 +149,9 @@ func (s *Stock) Return(c *Slot, owner int64, why Reason) {
 		s.check(c, nil, AfterRelease)
 	default:
 		if s.rerank(c); c.class.isQuiet() && s.wanted == 0 {
-			s.move(c, Idle, Released)
+			if s.count(c, InUse, Idle); s.config.TellsMoves {
+				s.recordMove(c, InUse, Released)
+			}
 			s.shelve(c)
 		} else {
 			s.offer(c)
@@ -218,15 +220,19 @@ func (s *Stock) rerank(c *Slot) {
 
 func (s *Stock) isStale(c *Slot) bool { return c.suspect || s.now-c.checkedAt > s.config.StaleTimeout }
 
-// move makes every change of state.
+// move changes c's state.
 func (s *Stock) move(c *Slot, to State, why Reason) {
 	from := c.state
+	if s.count(c, from, to); from == Absent || to == Absent || s.config.TellsMoves {
+		s.recordMove(c, from, why)
+	}
+}
+
+// count is all of a move between Idle and InUse, unless moves are told.
+func (s *Stock) count(c *Slot, from, to State) {
 	c.state = to
 	s.inState[from]--
 	s.inState[to]++
-	if from == Absent || to == Absent || s.config.TellsMoves {
-		s.recordMove(c, from, why)
-	}
 }
 
 func (s *Stock) recordMove(c *Slot, from State, why Reason) {
