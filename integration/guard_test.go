@@ -8,6 +8,7 @@ import (
 	"net/http/httptest"
 	"runtime"
 	"strings"
+	"sync"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -199,6 +200,55 @@ func TestAGuardLosesNoPermit(t *testing.T) {
 	require.ErrorContains(t, pool.Ping(t.Context()), "closed pool")
 	assert.Zero(t, pool.permitsOut())
 	assert.Empty(t, pool.log.String())
+}
+
+type hookDepth struct{}
+
+func TestAcquiresFromAGuardedPoolsOwnHookKeepTheirPermitsApart(t *testing.T) {
+	var pool guardedPool
+	var levels []int
+	config := stockConfig(t, 8)
+	config.PrepareConn = func(ctx context.Context, _ *pgx.Conn) (bool, error) {
+		if depth, _ := ctx.Value(hookDepth{}).(int); depth > 0 {
+			inner := context.WithValue(ctx, hookDepth{}, depth-1)
+			cancelled, cancel := context.WithCancel(inner)
+			cancel()
+			assert.ErrorIs(t, pool.Ping(cancelled), context.Canceled)
+			assert.NoError(t, pool.Ping(nestpool.WithoutOwner(inner)))
+		}
+		return true, nil
+	}
+	pool = openGuarded(t, config, nestpool.Options{OnAcquire: func(e nestpool.AcquireEvent) { levels = append(levels, e.Level) }})
+	for range 2 {
+		outer, err := pool.Acquire(context.WithValue(t.Context(), hookDepth{}, 2))
+		require.NoError(t, err)
+		assert.Equal(t, 1, pool.permitsOut())
+		levels = nil
+		assert.NoError(t, pool.Ping(t.Context()))
+		assert.Equal(t, []int{1}, levels, "the permit that is left must be the outer one")
+		outer.Release()
+		assert.Zero(t, pool.permitsOut())
+	}
+	assert.Empty(t, pool.log.String())
+}
+
+func TestAGuardLosesNoPermitWhenHundredsOfAcquiresAreUnderWay(t *testing.T) {
+	const callers = 200
+	var dialling sync.WaitGroup
+	dialling.Add(callers)
+	errDown, mayFail := errors.New("down"), make(chan struct{})
+	config := stockConfig(t, callers+2)
+	config.BeforeConnect = func(context.Context, *pgx.ConnConfig) error { dialling.Done(); <-mayFail; return errDown }
+	pool := openGuarded(t, config, nestpool.Options{})
+	var running sync.WaitGroup
+	for range callers {
+		running.Go(func() { assert.ErrorIs(t, pool.Ping(t.Context()), errDown) })
+	}
+	dialling.Wait()
+	assert.Equal(t, callers, pool.permitsOut())
+	close(mayFail)
+	running.Wait()
+	assert.Zero(t, pool.permitsOut())
 }
 
 // An opaqueTracer hides its members from anyone who would look for a guard.

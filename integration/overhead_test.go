@@ -16,56 +16,82 @@ import (
 	"github.com/nestpool/nestpool/nestsql"
 )
 
-// sideBySide alternates short runs of each, so that both meet the same noise,
-// and reports the median ratio. Each pair of runs is one iteration.
-func sideBySide(b *testing.B, stock, ours func() error) {
-	const queries = 50
-	timed := func(query func() error) float64 {
+// sideBySide alternates short runs of each, so that both meet the same noise, and reports
+// medians. Two runs of each are one iteration.
+func sideBySide(b *testing.B, calls int, stock, ours func() error) {
+	timed := func(call func() error) float64 {
 		start := time.Now()
-		for range queries {
-			if err := query(); err != nil {
+		for range calls {
+			if err := call(); err != nil {
 				b.Fatal(err)
 			}
 		}
-		return float64(time.Since(start)) / queries
+		return float64(time.Since(start)) / float64(calls)
 	}
-	var ratios, times []float64
+	figures := map[string][]float64{}
 	for b.Loop() {
 		first, second := timed(stock), timed(ours)
-		ratios, times = append(ratios, (second+timed(ours))/(first+timed(stock))), append(times, first)
+		oursTook := (second + timed(ours)) / 2
+		stockTook := (first + timed(stock)) / 2
+		for unit, n := range map[string]float64{"stock-ns": stockTook, "added-ns": oursTook - stockTook, "ours/stock": oursTook / stockTook} {
+			figures[unit] = append(figures[unit], n)
+		}
 	}
-	slices.Sort(ratios)
-	slices.Sort(times)
 	b.ReportMetric(0, "ns/op")
-	b.ReportMetric(times[len(times)/2], "stock-ns/query")
-	b.ReportMetric(ratios[len(ratios)/2], "ours/stock")
+	for unit, all := range figures {
+		slices.Sort(all)
+		b.ReportMetric(all[len(all)/2], unit)
+	}
+	allocations := func(call func() error) float64 { return testing.AllocsPerRun(calls, func() { _ = call() }) }
+	b.ReportMetric(allocations(ours)-allocations(stock), "added-allocs")
+}
+
+func openForBenchmark(b *testing.B, dsn string, change func(*pgxpool.Config)) *pgxpool.Pool {
+	config, err := pgxpool.ParseConfig(dsn)
+	require.NoError(b, err)
+	change(config)
+	pool, err := pgxpool.NewWithConfig(b.Context(), config)
+	require.NoError(b, err)
+	b.Cleanup(pool.Close)
+	return pool
+}
+
+// forPgxpools compares a stock pool with a guarded one, and with its twin, which shows the noise.
+func forPgxpools(b *testing.B, calls int, on func(*pgxpool.Pool) func() error) {
+	dsn, unchanged := servers.SharedPostgres(b).DSN("postgres"), func(*pgxpool.Config) {}
+	b.Run("twin", func(b *testing.B) {
+		sideBySide(b, calls, on(openForBenchmark(b, dsn, unchanged)), on(openForBenchmark(b, dsn, unchanged)))
+	})
+	b.Run("guard", func(b *testing.B) {
+		guarded := openForBenchmark(b, dsn, func(c *pgxpool.Config) { require.NoError(b, nestpgx.Guard(c, nestpool.Options{})) })
+		sideBySide(b, calls, on(openForBenchmark(b, dsn, unchanged)), on(guarded))
+	})
+}
+
+func BenchmarkAcquireOverhead(b *testing.B) {
+	ctx := b.Context()
+	forPgxpools(b, 2000, func(pool *pgxpool.Pool) func() error {
+		return func() error {
+			conn, err := pool.Acquire(ctx)
+			if err == nil {
+				conn.Release()
+			}
+			return err
+		}
+	})
 }
 
 func BenchmarkQueryOverhead(b *testing.B) {
-	const query = "select $1::int"
+	const query, calls = "select $1::int", 50
 	ctx, dsn := context.Background(), servers.SharedPostgres(b).NewDatabase(b).DSN
 	var n int
+	onPgx := func(db pgxDBTX) func() error { return func() error { return db.QueryRow(ctx, query, 1).Scan(&n) } }
+	forPgxpools(b, calls, func(pool *pgxpool.Pool) func() error { return onPgx(pool) })
 	b.Run("nestpgx", func(b *testing.B) {
-		stock, err := pgxpool.New(ctx, dsn)
-		require.NoError(b, err)
-		defer stock.Close()
 		ours, err := nestpgx.New(ctx, dsn)
 		require.NoError(b, err)
 		defer ours.Close()
-		on := func(db pgxDBTX) func() error { return func() error { return db.QueryRow(ctx, query, 1).Scan(&n) } }
-		sideBySide(b, on(stock), on(ours))
-	})
-	b.Run("guard", func(b *testing.B) {
-		stock, err := pgxpool.New(ctx, dsn)
-		require.NoError(b, err)
-		defer stock.Close()
-		config := stock.Config()
-		require.NoError(b, nestpgx.Guard(config, nestpool.Options{}))
-		ours, err := pgxpool.NewWithConfig(ctx, config)
-		require.NoError(b, err)
-		defer ours.Close()
-		on := func(db pgxDBTX) func() error { return func() error { return db.QueryRow(ctx, query, 1).Scan(&n) } }
-		sideBySide(b, on(stock), on(ours))
+		sideBySide(b, calls, onPgx(openForBenchmark(b, dsn, func(*pgxpool.Config) {})), onPgx(ours))
 	})
 	for name, on := range map[string]func(*testing.B, *sql.DB) func() error{
 		"nestsql": func(_ *testing.B, db *sql.DB) func() error {
@@ -82,7 +108,7 @@ func BenchmarkQueryOverhead(b *testing.B) {
 			require.NoError(b, err)
 			ours, err := nestsql.Open("pgx", dsn, nestpool.Options{})
 			require.NoError(b, err)
-			sideBySide(b, on(b, stock), on(b, ours.DB))
+			sideBySide(b, calls, on(b, stock), on(b, ours.DB))
 			require.NoError(b, stock.Close())
 			require.NoError(b, ours.Close())
 		})

@@ -4,13 +4,10 @@ import (
 	"context"
 	"fmt"
 	"runtime"
-	"slices"
 	"sync"
 	"sync/atomic"
-	"time"
 	"weak"
 
-	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/nestpool/nestpool"
@@ -27,23 +24,15 @@ type Gate struct {
 	spares     int
 	hasCensus  bool
 
-	isWatching atomic.Bool
-	mu         sync.Mutex
-	bindings   []*binding
+	watched  atomic.Pointer[pgxpool.Pool] // set while the watch is on; far cheaper to read than pool
+	mu       sync.Mutex
+	bindings []*binding
 }
 
 // A seat is the empty value that stands for a permit.
-type seat struct {
-	latest atomic.Pointer[binding] // which may have another permit by now
-}
+type seat struct{ _ byte } // so that each has an address of its own
 
 type permit = nestpool.Conn[*seat]
-
-// A binding is a connection's permit, from the end of an acquire to the release.
-type binding struct {
-	conn  *pgx.Conn
-	bound atomic.Pointer[permit]
-}
 
 // gates finds a pool's gate. It keeps neither alive, since a gate leads to the user's
 // hooks and tracers, and those may lead to the pool.
@@ -107,9 +96,14 @@ func newGate(o nestpool.Options, total int32) (_ *Gate, err error) {
 	return g, err
 }
 
+// surelyServes is a quick test that holds for a pool in use. g may be nil.
+func (g *Gate) surelyServes(pool *pgxpool.Pool) bool {
+	return g != nil && g.watched.Load() == pool && !g.superseded.Load()
+}
+
 // gateFor returns the gate of the latest guard that the pool has.
 func (g *guard) gateFor(pool *pgxpool.Pool) *Gate {
-	if gate := g.latest.Load(); gate != nil && gate.pool.Value() == pool && !gate.superseded.Load() {
+	if gate := g.latest.Load(); gate.surelyServes(pool) || gate != nil && gate.pool.Value() == pool && !gate.superseded.Load() {
 		return gate
 	}
 	key := weak.Make(pool)
@@ -175,129 +169,4 @@ func (g *Gate) close() {
 	ctx, cancel := context.WithCancel(context.Background())
 	cancel()
 	_ = g.permits.Close(ctx) // it would only say that permits are out
-}
-
-func (g *Gate) bind(conn *pgx.Conn, p *permit) {
-	b := g.guard.bindingOf(conn)
-	if b == nil {
-		b = &binding{conn: conn}
-		g.guard.bindings.Store(conn, b)
-		g.guard.recentFor(conn).Store(b)
-		g.mu.Lock()
-		g.bindings = append(g.bindings, b)
-		g.mu.Unlock()
-	}
-	if s := p.Value(); s.latest.Load() != b {
-		s.latest.Store(b)
-	}
-	b.swap(p).Release() // there is none, unless a wrapper keeps releases from the guard
-	g.watch()
-}
-
-// swap does nothing on a nil binding.
-func (b *binding) swap(p *permit) permit {
-	if b == nil {
-		return permit{}
-	}
-	return orNone(b.bound.Swap(p))
-}
-
-func (b *binding) current() permit {
-	if b == nil {
-		return permit{}
-	}
-	return orNone(b.bound.Load())
-}
-
-func orNone(p *permit) permit {
-	if p == nil {
-		return permit{}
-	}
-	return *p
-}
-
-// watch looks for hijacked connections for as long as permits are bound.
-func (g *Gate) watch() {
-	if g.isWatching.Load() || g.isWatching.Swap(true) {
-		return
-	}
-	time.AfterFunc(100*time.Millisecond, func() {
-		g.isWatching.Store(false)
-		if g.freeHijacked() > 0 {
-			g.watch()
-		}
-	})
-}
-
-// freeHijacked forgets the connections that have left the pool, and returns how many
-// others have a permit. One that has only been closed stays: its holder still has the slot.
-func (g *Gate) freeHijacked() (bound int) {
-	pool := g.pool.Value()
-	if pool == nil {
-		return 0
-	}
-	return g.unbind(func() func(*binding) bool {
-		if !g.hasCensus {
-			return g.guessHijackedLocked(pool)
-		}
-		members := census.Of(pool)
-		return func(b *binding) bool { return !members[b.conn] }
-	})
-}
-
-// guessHijackedLocked takes closed connections for gone, as far as Stat shows some missing.
-func (g *Gate) guessHijackedLocked(pool *pgxpool.Pool) func(*binding) bool {
-	missing := 0
-	for _, b := range g.bindings {
-		if b.current() != (permit{}) {
-			missing++
-		}
-	}
-	missing -= int(pool.Stat().AcquiredConns())
-	return func(b *binding) bool {
-		select {
-		case <-b.conn.PgConn().CleanupDone():
-		default:
-			return false
-		}
-		if b.current() == (permit{}) {
-			return true
-		}
-		missing--
-		return missing >= 0
-	}
-}
-
-// unbind calls survey under the lock, so that every binding is older than what it finds.
-func (g *Gate) unbind(survey func() (isGone func(*binding) bool)) (bound int) {
-	var freed []permit
-	g.mu.Lock()
-	isGone := survey()
-	g.bindings = slices.DeleteFunc(g.bindings, func(b *binding) bool {
-		if !isGone(b) {
-			if b.current() != (permit{}) {
-				bound++
-			}
-			return false
-		}
-		g.guard.bindings.Delete(b.conn)
-		g.guard.recentFor(b.conn).CompareAndSwap(b, nil)
-		freed = append(freed, b.swap(nil))
-		return true
-	})
-	g.mu.Unlock()
-	for _, p := range freed {
-		p.Release()
-	}
-	return bound
-}
-
-// isHijacked is asked of what a request's owner holds, before the request is found too deep.
-func (g *Gate) isHijacked(s *seat) bool {
-	pool, b := g.pool.Value(), s.latest.Load()
-	if pool == nil || b.current().Value() != s || !g.hasCensus || census.Of(pool)[b.conn] {
-		return false
-	}
-	go g.freeHijacked()
-	return true
 }

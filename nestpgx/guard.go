@@ -81,21 +81,23 @@ type guard struct {
 var lastGuard atomic.Int64
 
 func (g *guard) chain(users pgx.QueryTracer) pgx.QueryTracer {
-	t := multitracer.New()
-	if users != nil {
-		t = multitracer.New(users)
+	if users == nil {
+		return g
 	}
-	inner := *t
-	w := &wrapper{guard: g, users: &inner}
-	t.PoolAcquireTracers, t.PoolReleaseTracers = []pgxpool.AcquireTracer{w}, []pgxpool.ReleaseTracer{w}
-	t.QueryTracers, t.BatchTracers, t.CopyFromTracers = append(t.QueryTracers, g), append(t.BatchTracers, g), append(t.CopyFromTracers, g)
+	t, w := multitracer.New(users, g), &wrapper{guard: g, users: multitracer.New(users)}
+	if len(w.users.PoolAcquireTracers) > 0 {
+		t.PoolAcquireTracers = []pgxpool.AcquireTracer{w}
+	}
+	if len(w.users.PoolReleaseTracers) > 0 {
+		t.PoolReleaseTracers = []pgxpool.ReleaseTracer{w}
+	}
 	return t
 }
 
 // shouldPing notices an acquire that no guard has seen.
 func (g *guard) shouldPing(users func(context.Context, ShouldPingParams) bool) func(context.Context, ShouldPingParams) bool {
 	return func(ctx context.Context, params ShouldPingParams) bool {
-		if ctx.Value(anyGuard{}) == nil && !g.warned.Swap(true) {
+		if g.bindingOf(params.Conn) == nil && !isInGuardedAcquire(ctx) && !g.warned.Swap(true) {
 			g.errands.Warn(true, "nestpgx: the pool is not guarded, since its tracer was replaced after Guard; call Guard last")
 		}
 		if users != nil {
@@ -105,48 +107,42 @@ func (g *guard) shouldPing(users func(context.Context, ShouldPingParams) bool) f
 	}
 }
 
-// A passage is the context of an acquire that has its permit. Only isOver changes.
-type passage struct {
-	context.Context
-	permit permit
-	gate   *Gate
-	pool   *pgxpool.Pool
-	isOver bool
-}
-
-type anyGuard struct{}
-
-func (p *passage) Value(key any) any {
-	if _, isAny := key.(anyGuard); isAny {
-		return p
-	} else if g, ok := key.(*guard); ok && g == p.gate.guard {
-		return p
+func (g *guard) TraceAcquireStart(ctx context.Context, pool *pgxpool.Pool, _ pgxpool.TraceAcquireStartData) context.Context {
+	if pool == nil { // a nestpgx.Pool has been given the tracer
+		return ctx
 	}
-	return p.Context.Value(key)
-}
-
-// end goes by conn, since pgxpool reports no error after a hook's panic.
-func (p *passage) end(conn *pgx.Conn) {
-	if p.isOver {
-		return
+	gate := g.latest.Load()
+	if !gate.surelyServes(pool) { // a probe comes only before the pool has a gate
+		if gate = g.gateFor(pool); gate.guard != g || ctx.Err() != nil && ctx.Value(probe{}) != nil {
+			return ctx
+		}
 	}
-	if p.isOver = true; conn == nil {
-		p.permit.Release()
-	} else {
-		p.gate.bind(conn, &p.permit)
+	permit, err := gate.permits.Acquire(ctx)
+	l, caller := callersLocker()
+	if err != nil || !l.goroutine.CompareAndSwap(0, caller) {
+		return newPassage(ctx, pass{permit, gate, pool}, err)
+	}
+	l.permit, l.gate, l.pool, l.hasInner = permit, gate, pool, false
+	return ctx
+}
+
+// TraceAcquireEnd goes by the connection, since pgxpool reports no error after a hook's panic.
+func (g *guard) TraceAcquireEnd(ctx context.Context, pool *pgxpool.Pool, data pgxpool.TraceAcquireEndData) {
+	l, caller := callersLocker()
+	if l.goroutine.Load() != caller || l.pool != pool || l.gate.guard != g {
+		g.endPassage(ctx, pool, nil, data.Conn)
+	} else if !l.hasInner || !g.endPassage(ctx, pool, l, data.Conn) {
+		l.bind(data.Conn)
+		l.pass = pass{}
+		l.goroutine.Store(0)
 	}
 }
 
-// A refusal is the context of an acquire that got no permit. pgxpool passes its error on as it is.
-type refusal struct {
-	*passage
-	err error
+func (g *guard) TraceRelease(_ *pgxpool.Pool, data pgxpool.TraceReleaseData) {
+	if b := g.bindingOf(data.Conn); b != nil {
+		b.free()
+	}
 }
-
-var closedChannel = func() chan struct{} { c := make(chan struct{}); close(c); return c }()
-
-func (refusal) Done() <-chan struct{} { return closedChannel }
-func (r refusal) Err() error          { return r.err }
 
 // A wrapper calls the user's tracer itself, so that a span covers the wait and a panic loses no permit.
 type wrapper struct {
@@ -155,59 +151,38 @@ type wrapper struct {
 }
 
 func (w *wrapper) TraceAcquireStart(ctx context.Context, pool *pgxpool.Pool, data pgxpool.TraceAcquireStartData) context.Context {
-	if pool == nil { // a nestpgx.Pool has been given the tracer
-		return w.users.TraceAcquireStart(ctx, pool, data)
+	if pool != nil {
+		w.guard.gateFor(pool) // first, so that an earlier guard inside finds itself replaced
 	}
-	gate := w.guard.gateFor(pool) // first, so that an earlier guard inside finds itself replaced
-	if len(w.users.PoolAcquireTracers) > 0 {
-		ctx = w.users.TraceAcquireStart(ctx, pool, data)
-	}
-	if gate.guard != w.guard || ctx.Err() != nil && ctx.Value(probe{}) != nil {
-		return ctx
-	}
-	permit, err := gate.permits.Acquire(ctx)
-	p := &passage{Context: ctx, permit: permit, gate: gate, pool: pool, isOver: err != nil}
-	if err != nil {
-		return refusal{p, err}
-	}
-	return p
+	return w.guard.TraceAcquireStart(w.users.TraceAcquireStart(ctx, pool, data), pool, data)
 }
 
 func (w *wrapper) TraceAcquireEnd(ctx context.Context, pool *pgxpool.Pool, data pgxpool.TraceAcquireEndData) {
-	if p, ok := ctx.Value(w.guard).(*passage); ok && p.pool == pool {
-		p.end(data.Conn)
-	}
-	if len(w.users.PoolAcquireTracers) == 0 {
-		return
-	}
+	w.guard.TraceAcquireEnd(ctx, pool, data)
 	stranded := data.Conn // by a panic, after which nobody can release it
-	defer func() {
-		if stranded != nil {
-			w.guard.free(stranded)
-		}
-	}()
+	defer func() { w.guard.TraceRelease(pool, pgxpool.TraceReleaseData{Conn: stranded}) }()
 	w.users.TraceAcquireEnd(ctx, pool, data)
 	stranded = nil
 }
 
 func (w *wrapper) TraceRelease(pool *pgxpool.Pool, data pgxpool.TraceReleaseData) {
-	if len(w.users.PoolReleaseTracers) == 0 {
-		w.guard.free(data.Conn)
-		return
-	}
-	defer w.guard.free(data.Conn)
+	defer w.guard.TraceRelease(pool, data)
 	w.users.TraceRelease(pool, data)
 }
 
-func (g *guard) free(conn *pgx.Conn) { g.bindingOf(conn).swap(nil).Release() }
-
 // startWork marks the holder as at work, for diagnosis.
 func (g *guard) startWork(ctx context.Context, conn *pgx.Conn) context.Context {
-	_ = g.bindingOf(conn).current().StartWork() // it fails for a connection that has no permit
+	if b := g.bindingOf(conn); b != nil {
+		_ = b.permit.StartWork() // it fails between loans
+	}
 	return ctx
 }
 
-func (g *guard) endWork(conn *pgx.Conn) { g.bindingOf(conn).current().EndWork() }
+func (g *guard) endWork(conn *pgx.Conn) {
+	if b := g.bindingOf(conn); b != nil {
+		b.permit.EndWork()
+	}
+}
 
 func (g *guard) TraceQueryStart(ctx context.Context, conn *pgx.Conn, _ pgx.TraceQueryStartData) context.Context {
 	return g.startWork(ctx, conn)
@@ -233,23 +208,6 @@ func (g *guard) TraceCopyFromStart(ctx context.Context, conn *pgx.Conn, _ pgx.Tr
 
 func (g *guard) TraceCopyFromEnd(_ context.Context, conn *pgx.Conn, _ pgx.TraceCopyFromEndData) {
 	g.endWork(conn)
-}
-
-// bindingOf returns nil for a connection that has never had a permit.
-func (g *guard) bindingOf(conn *pgx.Conn) *binding {
-	if conn == nil {
-		return nil
-	}
-	if b := g.recentFor(conn).Load(); b != nil && b.conn == conn {
-		return b
-	}
-	found, _ := g.bindings.Load(conn)
-	b, _ := found.(*binding)
-	return b
-}
-
-func (g *guard) recentFor(conn *pgx.Conn) *atomic.Pointer[binding] {
-	return &g.recent[conn.PgConn().PID()%uint32(len(g.recent))]
 }
 
 // isGuardedStatement reports whether the innermost Acquire on this goroutine is for a call
