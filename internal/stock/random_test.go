@@ -96,8 +96,8 @@ func (r *rig) takeEitherWay(d dice, o *Order) *Slot {
 	if d.oneIn(2) {
 		return r.Take(o.Class, &o.Want)
 	}
-	o.Class, o.Want = Key{}, Want{Owner: o.Want.Owner}
-	c := r.TakePlain(o.Want.Owner)
+	o.Class, o.Want = Key{}, Want{Owner: o.Owner}
+	c := r.TakePlain(o.Owner)
 	r.expect(c == nil || c.tag == "", "a plain request got a tag")
 	return c
 }
