@@ -82,12 +82,12 @@ func (l loan) releaseByShortcut() {
 	}
 	p, number := c.pool, l.number
 	p.mu.Mutex.Lock()
-	if !p.clock.IsFresh() {
-		p.advanceLocked(clock.Read())
-	}
 	if c.lease.Load()&^workMask != number || !p.isCalmLocked() || !p.gate.isSole(c.seat) {
 		p.releaseAndUnlock(loan{conn: c, number: number}, stock.Released, 0)
 		return
+	}
+	if !p.clock.IsFresh() {
+		p.advanceLocked(clock.Read())
 	}
 	p.ledger.HoldTime += p.clock.Now() - c.lentAt
 	p.monitor.Moved()

@@ -224,3 +224,33 @@ func TestAHookThatAcquiresIsRefusedThoughAConnectionIsIdle(t *testing.T) {
 		assert.ErrorContains(t, err, "hook")
 	})
 }
+
+func TestASecondReleaseSetsNoAlarmInAClosedPool(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		p := plainPool(t, nestpool.Options{})
+		c := mustAcquire(t.Context(), t, p)
+		c.Release()
+		require.NoError(t, p.Close(t.Context()))
+		require.Equal(t, nestpool.Forever, nestpool.WakeAt(p))
+		c.Release()
+		assert.Equal(t, nestpool.Forever, nestpool.WakeAt(p))
+	})
+}
+
+// A finalizer that releases as a safety net runs outside any bubble.
+func TestASecondReleaseFromOutsideABubbleLeavesItsPoolInFakeTime(t *testing.T) {
+	ended, done := make(chan func()), make(chan struct{})
+	go func() {
+		defer close(done)
+		(<-ended)()
+		time.Sleep(300 * time.Millisecond)
+	}()
+	synctest.Test(t, func(t *testing.T) {
+		p := plainPool(t, nestpool.Options{UnusedTimeout: 50 * time.Millisecond})
+		c := mustAcquire(t.Context(), t, p)
+		c.Release()
+		ended <- c.Release
+		<-done // no time passes in the bubble
+		assert.Equal(t, 1, p.Stats().Idle)
+	})
+}
