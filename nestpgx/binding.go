@@ -2,6 +2,7 @@ package nestpgx
 
 import (
 	"slices"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -14,18 +15,39 @@ import (
 // This file keeps a guard's permit with its connection until the release, or until the
 // connection is found to have been hijacked.
 
-// A binding is a connection's permit. Only the connection's holder may touch permit,
-// until the connection has left the pool. It is stale between loans.
+// A binding is a connection's permit. It has a lock because pgx may trace the end of
+// a batch after its connection has gone to another holder.
 type binding struct {
 	conn    *pgx.Conn
-	permit  permit
-	isBound atomic.Bool
+	mu      sync.Mutex
+	permit  permit // it has ended unless isBound
+	isBound bool
 }
 
-// free does nothing the second time.
+// latest returns an ended permit for a nil binding.
+func (b *binding) latest() permit {
+	if b == nil {
+		return permit{}
+	}
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	return b.permit
+}
+
+func (b *binding) hasPermit() bool {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	return b.isBound
+}
+
+// free may be called twice, or on a nil binding. Neither call returns before the permit is free.
 func (b *binding) free() {
-	if b.isBound.Swap(false) {
-		b.permit.Release()
+	if b != nil {
+		b.mu.Lock()
+		p := b.permit
+		b.isBound = false
+		b.mu.Unlock()
+		p.Release()
 	}
 }
 
@@ -39,12 +61,16 @@ func (p *pass) bind(conn *pgx.Conn) {
 	b := g.guard.bindingOf(conn)
 	if b == nil {
 		b = g.newBinding(conn)
-	} else if b.isBound.Load() { // a wrapper keeps releases from the guard
-		b.free()
 	}
-	b.permit = p.permit
-	if b.isBound.Store(true); g.watched.Load() == nil {
-		g.watch(p.pool)
+	b.mu.Lock()
+	left, wasBound := b.permit, b.isBound
+	b.permit, b.isBound = p.permit, true
+	if b.mu.Unlock(); wasBound { // a wrapper keeps releases from the guard
+		left.Release()
+	}
+	if g.inUse.Load() == nil {
+		g.inUse.Store(p.pool)
+		g.watch()
 	}
 }
 
@@ -76,14 +102,15 @@ func (g *guard) recentFor(conn *pgx.Conn) *atomic.Pointer[binding] {
 }
 
 // watch looks for hijacked connections for as long as permits are bound.
-func (g *Gate) watch(pool *pgxpool.Pool) {
-	if g.watched.Swap(pool) != nil {
+func (g *Gate) watch() {
+	if g.isWatching.Swap(true) {
 		return
 	}
 	time.AfterFunc(100*time.Millisecond, func() {
-		g.watched.Store(nil)
+		g.isWatching.Store(false) // first, so that inUse is never left set with no watch to come
+		g.inUse.Store(nil)
 		if g.freeHijacked() > 0 {
-			g.watch(pool)
+			g.watch()
 		}
 	})
 }
@@ -108,7 +135,7 @@ func (g *Gate) freeHijacked() (bound int) {
 func (g *Gate) guessHijackedLocked(pool *pgxpool.Pool) func(*binding) bool {
 	missing := 0
 	for _, b := range g.bindings {
-		if b.isBound.Load() {
+		if b.hasPermit() {
 			missing++
 		}
 	}
@@ -119,7 +146,7 @@ func (g *Gate) guessHijackedLocked(pool *pgxpool.Pool) func(*binding) bool {
 		default:
 			return false
 		}
-		if !b.isBound.Load() {
+		if !b.hasPermit() {
 			return true
 		}
 		missing--
@@ -128,26 +155,27 @@ func (g *Gate) guessHijackedLocked(pool *pgxpool.Pool) func(*binding) bool {
 }
 
 // unbind calls survey under the lock, so that every binding is older than what it finds.
+// One that is gone stays listed until its permit is free, for isHijacked to find.
 func (g *Gate) unbind(survey func() (isGone func(*binding) bool)) (bound int) {
-	var gone []*binding
+	gone := map[*binding]bool{}
 	g.mu.Lock()
 	isGone := survey()
-	g.bindings = slices.DeleteFunc(g.bindings, func(b *binding) bool {
-		if !isGone(b) {
-			if b.isBound.Load() {
-				bound++
-			}
-			return false
+	for _, b := range g.bindings {
+		if isGone(b) {
+			gone[b] = true
+			g.guard.bindings.CompareAndDelete(b.conn, b)
+			g.guard.recentFor(b.conn).CompareAndSwap(b, nil)
+		} else if b.hasPermit() {
+			bound++
 		}
-		g.guard.bindings.Delete(b.conn)
-		g.guard.recentFor(b.conn).CompareAndSwap(b, nil)
-		gone = append(gone, b)
-		return true
-	})
+	}
 	g.mu.Unlock()
-	for _, b := range gone {
+	for b := range gone {
 		b.free()
 	}
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	g.bindings = slices.DeleteFunc(g.bindings, func(b *binding) bool { return gone[b] })
 	return bound
 }
 
@@ -160,7 +188,7 @@ func (g *Gate) isHijacked(s *seat) bool {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	members := census.Of(pool)
-	if !slices.ContainsFunc(g.bindings, func(b *binding) bool { return !members[b.conn] && b.permit.Value() == s }) {
+	if !slices.ContainsFunc(g.bindings, func(b *binding) bool { return !members[b.conn] && b.latest().Value() == s }) {
 		return false
 	}
 	go g.freeHijacked()

@@ -23,10 +23,12 @@ type Gate struct {
 	superseded atomic.Bool
 	spares     int
 	hasCensus  bool
+	isWrapped  bool // the pool calls the guard through a tracer that was added later
 
-	watched  atomic.Pointer[pgxpool.Pool] // set while the watch is on; far cheaper to read than pool
-	mu       sync.Mutex
-	bindings []*binding
+	inUse      atomic.Pointer[pgxpool.Pool] // from a loan to the next look for hijacks; far cheaper to read than pool
+	isWatching atomic.Bool
+	mu         sync.Mutex
+	bindings   []*binding
 }
 
 // A seat is the empty value that stands for a permit.
@@ -44,6 +46,9 @@ var gates struct {
 // A probe marks the cancelled Acquire by which GateOf reaches a guard behind any wrapper.
 type probe struct{}
 
+// probes counts those that are under way, so that other acquires need not search their contexts.
+var probes atomic.Int32
+
 // GateOf returns nil if pool is not guarded. If pool has not been used yet, its tracers
 // and its Stat see one cancelled Acquire.
 func GateOf(pool *pgxpool.Pool) *Gate {
@@ -56,6 +61,8 @@ func GateOf(pool *pgxpool.Pool) *Gate {
 		return gates.byPool[weak.Make(pool)].Value()
 	}
 	if known() == nil {
+		probes.Add(1)
+		defer probes.Add(-1)
 		ctx, cancel := context.WithCancel(context.WithValue(context.Background(), probe{}, probe{}))
 		cancel()
 		if conn, err := pool.Acquire(ctx); err == nil { // a tracer has dropped the context
@@ -98,7 +105,7 @@ func newGate(o nestpool.Options, total int32) (_ *Gate, err error) {
 
 // surelyServes is a quick test that holds for a pool in use. g may be nil.
 func (g *Gate) surelyServes(pool *pgxpool.Pool) bool {
-	return g != nil && g.watched.Load() == pool && !g.superseded.Load()
+	return g != nil && g.inUse.Load() == pool && !g.superseded.Load()
 }
 
 // gateFor returns the gate of the latest guard that the pool has.
@@ -124,6 +131,7 @@ func (g *guard) gateFor(pool *pgxpool.Pool) *Gate {
 		}
 		gate, warnings = g.open(pool.Stat().MaxConns())
 		gate.guard, gate.pool, gates.byPool[key] = g, key, weak.Make(gate)
+		gate.isWrapped = pool.Config().ConnConfig.Tracer != g.tracer
 		g.gates.Store(gate, nil)
 		runtime.AddCleanup(pool, func(gate weak.Pointer[Gate]) { forget(key, gate.Value()) }, weak.Make(gate))
 	}

@@ -3,8 +3,11 @@ package nestpgx
 import (
 	"context"
 	"reflect"
+	"runtime"
 	"slices"
 	"testing"
+	"time"
+	"weak"
 
 	"github.com/jackc/pgx/v5/pgxpool"
 	"github.com/stretchr/testify/assert"
@@ -82,4 +85,20 @@ func TestAnAcquireThatEndsWithNothingFreesItsPermit(t *testing.T) {
 	assert.Len(t, GateOf(pool).Snapshot().Holders, 1)
 	tracer.TraceAcquireEnd(ctx, pool, pgxpool.TraceAcquireEndData{})
 	assert.Empty(t, GateOf(pool).Snapshot().Holders)
+}
+
+func TestWithoutACensusAClosedPoolIsCollectedThoughAHijackedConnectionLives(t *testing.T) {
+	config, err := pgxpool.ParseConfig(servers.NewPostgres(t).DSN("postgres"))
+	require.NoError(t, err)
+	require.NoError(t, Guard(config, nestpool.Options{}))
+	pool, err := pgxpool.NewWithConfig(t.Context(), config)
+	require.NoError(t, err)
+	GateOf(pool).hasCensus = false
+	taken, err := pool.Acquire(t.Context())
+	require.NoError(t, err)
+	conn := taken.Hijack()
+	defer func() { assert.NoError(t, conn.Close(t.Context())) }()
+	pool.Close()
+	left := weak.Make(pool)
+	assert.Eventually(t, func() bool { runtime.GC(); return left.Value() == nil }, 10*time.Second, 10*time.Millisecond)
 }

@@ -43,7 +43,8 @@ func Guard(config *pgxpool.Config, o nestpool.Options) error {
 		return err
 	}
 	g := &guard{options: o, number: lastGuard.Add(1), errands: errand.Runner{Logger: o.Logger, Pool: o.Name}}
-	config.ConnConfig.Tracer, config.ShouldPing = g.chain(config.ConnConfig.Tracer), g.shouldPing(config.ShouldPing)
+	g.tracer = g.chain(config.ConnConfig.Tracer)
+	config.ConnConfig.Tracer, config.ShouldPing = g.tracer, g.shouldPing(config.ShouldPing)
 	return nil
 }
 
@@ -70,6 +71,7 @@ func checkGuardOptions(o nestpool.Options, total int32) error {
 type guard struct {
 	options  nestpool.Options
 	number   int64
+	tracer   pgx.QueryTracer // what it left in the config
 	errands  errand.Runner
 	latest   atomic.Pointer[Gate]        // most guards have one pool
 	gates    sync.Map                    // keeps each *Gate, as a key, for as long as its pool
@@ -82,7 +84,7 @@ var lastGuard atomic.Int64
 
 func (g *guard) chain(users pgx.QueryTracer) pgx.QueryTracer {
 	if users == nil {
-		return g
+		return multitracer.New(g)
 	}
 	t, w := multitracer.New(users, g), &wrapper{guard: g, users: multitracer.New(users)}
 	if len(w.users.PoolAcquireTracers) > 0 {
@@ -97,7 +99,7 @@ func (g *guard) chain(users pgx.QueryTracer) pgx.QueryTracer {
 // shouldPing notices an acquire that no guard has seen.
 func (g *guard) shouldPing(users func(context.Context, ShouldPingParams) bool) func(context.Context, ShouldPingParams) bool {
 	return func(ctx context.Context, params ShouldPingParams) bool {
-		if g.bindingOf(params.Conn) == nil && !isInGuardedAcquire(ctx) && !g.warned.Swap(true) {
+		if !isInGuardedAcquire(ctx) && !g.warned.Load() && params.Conn.Config().Tracer != g.tracer && !g.warned.Swap(true) {
 			g.errands.Warn(true, "nestpgx: the pool is not guarded, since its tracer was replaced after Guard; call Guard last")
 		}
 		if users != nil {
@@ -112,14 +114,15 @@ func (g *guard) TraceAcquireStart(ctx context.Context, pool *pgxpool.Pool, _ pgx
 		return ctx
 	}
 	gate := g.latest.Load()
-	if !gate.surelyServes(pool) { // a probe comes only before the pool has a gate
-		if gate = g.gateFor(pool); gate.guard != g || ctx.Err() != nil && ctx.Value(probe{}) != nil {
-			return ctx
-		}
+	if !gate.surelyServes(pool) {
+		gate = g.gateFor(pool)
+	}
+	if gate.guard != g || probes.Load() > 0 && ctx.Value(probe{}) != nil {
+		return ctx
 	}
 	permit, err := gate.permits.Acquire(ctx)
 	l, caller := callersLocker()
-	if err != nil || !l.goroutine.CompareAndSwap(0, caller) {
+	if err != nil || gate.isWrapped || !l.goroutine.CompareAndSwap(0, caller) {
 		return newPassage(ctx, pass{permit, gate, pool}, err)
 	}
 	l.permit, l.gate, l.pool, l.hasInner = permit, gate, pool, false
@@ -139,9 +142,7 @@ func (g *guard) TraceAcquireEnd(ctx context.Context, pool *pgxpool.Pool, data pg
 }
 
 func (g *guard) TraceRelease(_ *pgxpool.Pool, data pgxpool.TraceReleaseData) {
-	if b := g.bindingOf(data.Conn); b != nil {
-		b.free()
-	}
+	g.bindingOf(data.Conn).free()
 }
 
 // A wrapper calls the user's tracer itself, so that a span covers the wait and a panic loses no permit.
@@ -172,17 +173,11 @@ func (w *wrapper) TraceRelease(pool *pgxpool.Pool, data pgxpool.TraceReleaseData
 
 // startWork marks the holder as at work, for diagnosis.
 func (g *guard) startWork(ctx context.Context, conn *pgx.Conn) context.Context {
-	if b := g.bindingOf(conn); b != nil {
-		_ = b.permit.StartWork() // it fails between loans
-	}
+	_ = g.bindingOf(conn).latest().StartWork() // it fails for a connection that has no permit
 	return ctx
 }
 
-func (g *guard) endWork(conn *pgx.Conn) {
-	if b := g.bindingOf(conn); b != nil {
-		b.permit.EndWork()
-	}
-}
+func (g *guard) endWork(conn *pgx.Conn) { g.bindingOf(conn).latest().EndWork() }
 
 func (g *guard) TraceQueryStart(ctx context.Context, conn *pgx.Conn, _ pgx.TraceQueryStartData) context.Context {
 	return g.startWork(ctx, conn)

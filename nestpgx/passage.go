@@ -11,8 +11,9 @@ import (
 )
 
 // This file carries a guard's permit from the start of an acquire to its end, when the
-// connection is known. pgxpool traces both on one goroutine, so the permit mostly waits in
-// that goroutine's locker. If the locker is taken, it goes in a new context instead.
+// connection is known. pgxpool always traces both, on one goroutine, so the permit can wait in
+// that goroutine's locker, which allocates nothing. It goes in a new context instead if the
+// locker is taken, or if somebody's wrapper stands between pgxpool and the guard.
 
 // A pass is what a gate gave an acquire. Its permit is zero after a refusal.
 type pass struct {
