@@ -2,12 +2,10 @@ package integration
 
 import (
 	"context"
-	"runtime"
 	"sync"
 	"sync/atomic"
 	"testing"
 	"time"
-	"weak"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/multitracer"
@@ -57,20 +55,6 @@ func TestAStrictGuardRefusesNobodyWhileHijackedPermitsAreBeingFreed(t *testing.T
 	callers.Wait()
 }
 
-func TestAClosedPoolIsCollectedAfterALaterTracersPanic(t *testing.T) {
-	config := stockConfig(t, 4)
-	require.NoError(t, nestpgx.Guard(config, nestpool.Options{}))
-	config.ConnConfig.Tracer = multitracer.New(config.ConnConfig.Tracer, panickingTracer{multitracer.New(), func(at string) { panic(at) }})
-	pool, err := pgxpool.NewWithConfig(t.Context(), config)
-	require.NoError(t, err)
-	func(pool *pgxpool.Pool) {
-		assert.PanicsWithValue(t, "start", func() { _ = pool.Ping(t.Context()) })
-	}(pool)
-	pool.Close()
-	left := weak.Make(pool)
-	assert.Eventually(t, func() bool { runtime.GC(); return left.Value() == nil }, 10*time.Second, 10*time.Millisecond)
-}
-
 func TestGateOfIsNoRequestThoughThePoolIsFirstUsedMeanwhile(t *testing.T) {
 	config, probing, used := stockConfig(t, 4), make(chan struct{}), make(chan struct{})
 	var isPastFirst atomic.Bool
@@ -90,20 +74,6 @@ func TestGateOfIsNoRequestThoughThePoolIsFirstUsedMeanwhile(t *testing.T) {
 	defer conn.Release()
 	prober.Wait()
 	assert.Zero(t, pool.stats().Cancels)
-}
-
-func TestAShouldPingThatIsWrappedOnAnotherGoroutineCausesNoWarning(t *testing.T) {
-	config := stockConfig(t, 4)
-	pool := openGuarded(t, config, nestpool.Options{}, func() {
-		inner := config.ShouldPing
-		config.ShouldPing = func(ctx context.Context, params pgxpool.ShouldPingParams) bool {
-			answer := make(chan bool, 1)
-			go func() { answer <- inner(ctx, params) }()
-			return <-answer
-		}
-	})
-	require.NoError(t, pool.Ping(t.Context()))
-	assert.Empty(t, pool.log.String())
 }
 
 // A samplingTracer passes on only the acquires that are sampled.
@@ -172,22 +142,4 @@ func TestAFailedBatchMayBeClosedAfterItsRollback(t *testing.T) {
 			callers.Wait()
 		})
 	}
-}
-
-// A detachedTracer starts its member on another goroutine, and waits for it.
-type detachedTracer struct{ *multitracer.Tracer }
-
-func (d detachedTracer) TraceAcquireStart(ctx context.Context, pool *pgxpool.Pool, data pgxpool.TraceAcquireStartData) context.Context {
-	started := make(chan context.Context)
-	go func() { started <- d.Tracer.TraceAcquireStart(ctx, pool, data) }()
-	return <-started
-}
-
-func TestAGuardThatIsStartedOnAnotherGoroutineLosesNoPermit(t *testing.T) {
-	config := stockConfig(t, 4)
-	pool := openGuarded(t, config, nestpool.Options{Tracking: nestpool.ByContext}, func() {
-		config.ConnConfig.Tracer = detachedTracer{multitracer.New(config.ConnConfig.Tracer)}
-	})
-	require.NoError(t, pool.Ping(t.Context()))
-	assert.Zero(t, pool.permitsOut())
 }

@@ -131,7 +131,7 @@ func (g *guard) gateFor(pool *pgxpool.Pool) *Gate {
 		}
 		gate, warnings = g.open(pool.Stat().MaxConns())
 		gate.guard, gate.pool, gates.byPool[key] = g, key, weak.Make(gate)
-		gate.isWrapped = pool.Config().ConnConfig.Tracer != g.tracer
+		gate.isWrapped = !g.isCalledDirectlyBy(pool)
 		g.gates.Store(gate, nil)
 		runtime.AddCleanup(pool, func(gate weak.Pointer[Gate]) { forget(key, gate.Value()) }, weak.Make(gate))
 	}

@@ -82,6 +82,7 @@ func TestAnAcquireThatEndsWithNothingFreesItsPermit(t *testing.T) {
 	defer pool.Close()
 	tracer := config.ConnConfig.Tracer.(pgxpool.AcquireTracer)
 	ctx := tracer.TraceAcquireStart(t.Context(), pool, pgxpool.TraceAcquireStartData{})
+	assert.Same(t, t.Context(), ctx, "a guard that nobody has wrapped needs no context of its own")
 	assert.Len(t, GateOf(pool).Snapshot().Holders, 1)
 	tracer.TraceAcquireEnd(ctx, pool, pgxpool.TraceAcquireEndData{})
 	assert.Empty(t, GateOf(pool).Snapshot().Holders)

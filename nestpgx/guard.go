@@ -18,6 +18,7 @@ import (
 	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/nestpool/nestpool"
+	"github.com/nestpool/nestpool/internal/census"
 	"github.com/nestpool/nestpool/internal/errand"
 )
 
@@ -44,6 +45,7 @@ func Guard(config *pgxpool.Config, o nestpool.Options) error {
 	}
 	g := &guard{options: o, number: lastGuard.Add(1), errands: errand.Runner{Logger: o.Logger, Pool: o.Name}}
 	g.tracer = g.chain(config.ConnConfig.Tracer)
+	g.acquirer = g.tracer.PoolAcquireTracers[0]
 	config.ConnConfig.Tracer, config.ShouldPing = g.tracer, g.shouldPing(config.ShouldPing)
 	return nil
 }
@@ -71,7 +73,8 @@ func checkGuardOptions(o nestpool.Options, total int32) error {
 type guard struct {
 	options  nestpool.Options
 	number   int64
-	tracer   pgx.QueryTracer // what it left in the config
+	tracer   *multitracer.Tracer   // what it left in the config
+	acquirer pgxpool.AcquireTracer // the only one in that
 	errands  errand.Runner
 	latest   atomic.Pointer[Gate]        // most guards have one pool
 	gates    sync.Map                    // keeps each *Gate, as a key, for as long as its pool
@@ -82,7 +85,7 @@ type guard struct {
 
 var lastGuard atomic.Int64
 
-func (g *guard) chain(users pgx.QueryTracer) pgx.QueryTracer {
+func (g *guard) chain(users pgx.QueryTracer) *multitracer.Tracer {
 	if users == nil {
 		return multitracer.New(g)
 	}
@@ -96,10 +99,14 @@ func (g *guard) chain(users pgx.QueryTracer) pgx.QueryTracer {
 	return t
 }
 
+func (g *guard) isCalledDirectlyBy(pool *pgxpool.Pool) bool {
+	return census.IsTracedBy(pool, g.tracer) && slices.Equal(g.tracer.PoolAcquireTracers, []pgxpool.AcquireTracer{g.acquirer})
+}
+
 // shouldPing notices an acquire that no guard has seen.
 func (g *guard) shouldPing(users func(context.Context, ShouldPingParams) bool) func(context.Context, ShouldPingParams) bool {
 	return func(ctx context.Context, params ShouldPingParams) bool {
-		if !isInGuardedAcquire(ctx) && !g.warned.Load() && params.Conn.Config().Tracer != g.tracer && !g.warned.Swap(true) {
+		if !isInGuardedAcquire(ctx) && !g.warned.Load() && !hasGuardsTracer(params.Conn) && !g.warned.Swap(true) {
 			g.errands.Warn(true, "nestpgx: the pool is not guarded, since its tracer was replaced after Guard; call Guard last")
 		}
 		if users != nil {
@@ -107,6 +114,15 @@ func (g *guard) shouldPing(users func(context.Context, ShouldPingParams) bool) f
 		}
 		return params.IdleDuration > time.Second // as pgxpool does
 	}
+}
+
+// hasGuardsTracer is for a ShouldPing that is called on another goroutine than its acquire.
+func hasGuardsTracer(conn *pgx.Conn) bool {
+	if conn == nil {
+		return false
+	}
+	t, ok := conn.Config().Tracer.(*multitracer.Tracer)
+	return ok && slices.ContainsFunc(t.QueryTracers, func(member pgx.QueryTracer) bool { _, is := member.(*guard); return is })
 }
 
 func (g *guard) TraceAcquireStart(ctx context.Context, pool *pgxpool.Pool, _ pgxpool.TraceAcquireStartData) context.Context {
@@ -117,7 +133,7 @@ func (g *guard) TraceAcquireStart(ctx context.Context, pool *pgxpool.Pool, _ pgx
 	if !gate.surelyServes(pool) {
 		gate = g.gateFor(pool)
 	}
-	if gate.guard != g || probes.Load() > 0 && ctx.Value(probe{}) != nil {
+	if gate.guard != g || probes.Load() > 0 && ctx.Err() != nil && ctx.Value(probe{}) != nil {
 		return ctx
 	}
 	permit, err := gate.permits.Acquire(ctx)

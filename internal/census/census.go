@@ -1,5 +1,5 @@
 // Package census lists the connections that a pgxpool.Pool has, since Hijack fires no hook.
-// It reads the pool's unexported fields, under the pool's own lock.
+// It reads the pool's unexported fields, under the pool's own lock if they change.
 package census
 
 import (
@@ -55,4 +55,11 @@ func Of(pool *pgxpool.Pool) map[*pgx.Conn]bool {
 		}
 	}
 	return conns
+}
+
+// IsTracedBy reports whether tracer is the very one that pool calls for an acquire. The
+// pool's Config is the caller's, who may be changing it. It is false if the field has moved.
+func IsTracedBy[T any](pool *pgxpool.Pool, tracer *T) bool {
+	field := reflect.ValueOf(pool).Elem().FieldByName("acquireTracer")
+	return field.Kind() == reflect.Interface && field.Elem().Equal(reflect.ValueOf(tracer))
 }
