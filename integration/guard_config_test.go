@@ -70,6 +70,7 @@ func TestAWrapperThatStartsTheGuardOnAnotherGoroutineLosesNoPermit(t *testing.T)
 	})
 	t.Run("put into the guard's multitracer", func(t *testing.T) {
 		config := stockConfig(t, 4)
+		config.ConnConfig.Tracer = multitracer.New()
 		pool := openGuarded(t, config, nestpool.Options{Tracking: nestpool.ByContext}, func() {
 			m := config.ConnConfig.Tracer.(*multitracer.Tracer)
 			m.PoolAcquireTracers[0] = offloadingTracer{m.PoolAcquireTracers[0]}
@@ -89,6 +90,7 @@ func TestAClosedPoolIsCollectedAfterALaterTracersPanic(t *testing.T) {
 		},
 	} {
 		config := stockConfig(t, 4)
+		config.ConnConfig.Tracer = multitracer.New()
 		require.NoError(t, nestpgx.Guard(config, nestpool.Options{}))
 		config.ConnConfig.Tracer = add(config.ConnConfig.Tracer.(*multitracer.Tracer))
 		pool, err := pgxpool.NewWithConfig(t.Context(), config)

@@ -101,15 +101,6 @@ func TestAnAcquireThatPassesTheGuardByIsReportedOnAKnownConnection(t *testing.T)
 	assert.Contains(t, pool.log.String(), "not guarded")
 }
 
-// A wrapper that was written against the guard's tracer may rely on these.
-func TestAGuardsTracerIsOfOneTypeWhateverWasThereBefore(t *testing.T) {
-	config := stockConfig(t, 4)
-	require.NoError(t, nestpgx.Guard(config, nestpool.Options{}))
-	assert.Implements(t, (*pgx.ConnectTracer)(nil), config.ConnConfig.Tracer)
-	assert.Implements(t, (*pgx.PrepareTracer)(nil), config.ConnConfig.Tracer)
-	assert.IsType(t, new(multitracer.Tracer), config.ConnConfig.Tracer)
-}
-
 // It needs -race. The caches are off, as behind PgBouncer, so that pgx itself has no race.
 func TestAFailedBatchMayBeClosedAfterItsRollback(t *testing.T) {
 	for _, name := range []string{"stock", "guarded"} {

@@ -44,9 +44,7 @@ func Guard(config *pgxpool.Config, o nestpool.Options) error {
 		return err
 	}
 	g := &guard{options: o, number: lastGuard.Add(1), errands: errand.Runner{Logger: o.Logger, Pool: o.Name}}
-	g.tracer = g.chain(config.ConnConfig.Tracer)
-	g.acquirer = g.tracer.PoolAcquireTracers[0]
-	config.ConnConfig.Tracer, config.ShouldPing = g.tracer, g.shouldPing(config.ShouldPing)
+	config.ConnConfig.Tracer, config.ShouldPing = g.chain(config.ConnConfig.Tracer), g.shouldPing(config.ShouldPing)
 	return nil
 }
 
@@ -73,7 +71,7 @@ func checkGuardOptions(o nestpool.Options, total int32) error {
 type guard struct {
 	options  nestpool.Options
 	number   int64
-	tracer   *multitracer.Tracer   // what it left in the config
+	chained  *multitracer.Tracer   // with the user's tracer, or nil if there was none
 	acquirer pgxpool.AcquireTracer // the only one in that
 	errands  errand.Runner
 	latest   atomic.Pointer[Gate]        // most guards have one pool
@@ -85,9 +83,9 @@ type guard struct {
 
 var lastGuard atomic.Int64
 
-func (g *guard) chain(users pgx.QueryTracer) *multitracer.Tracer {
+func (g *guard) chain(users pgx.QueryTracer) pgx.QueryTracer {
 	if users == nil {
-		return multitracer.New(g)
+		return g
 	}
 	t, w := multitracer.New(users, g), &wrapper{guard: g, users: multitracer.New(users)}
 	if len(w.users.PoolAcquireTracers) > 0 {
@@ -96,11 +94,15 @@ func (g *guard) chain(users pgx.QueryTracer) *multitracer.Tracer {
 	if len(w.users.PoolReleaseTracers) > 0 {
 		t.PoolReleaseTracers = []pgxpool.ReleaseTracer{w}
 	}
+	g.chained, g.acquirer = t, t.PoolAcquireTracers[0]
 	return t
 }
 
 func (g *guard) isCalledDirectlyBy(pool *pgxpool.Pool) bool {
-	return census.IsTracedBy(pool, g.tracer) && slices.Equal(g.tracer.PoolAcquireTracers, []pgxpool.AcquireTracer{g.acquirer})
+	if g.chained == nil {
+		return census.IsTracedBy(pool, g)
+	}
+	return census.IsTracedBy(pool, g.chained) && slices.Equal(g.chained.PoolAcquireTracers, []pgxpool.AcquireTracer{g.acquirer})
 }
 
 // shouldPing notices an acquire that no guard has seen.
@@ -121,8 +123,14 @@ func hasGuardsTracer(conn *pgx.Conn) bool {
 	if conn == nil {
 		return false
 	}
-	t, ok := conn.Config().Tracer.(*multitracer.Tracer)
-	return ok && slices.ContainsFunc(t.QueryTracers, func(member pgx.QueryTracer) bool { _, is := member.(*guard); return is })
+	return slices.ContainsFunc(membersOf(conn.Config().Tracer), func(t pgx.QueryTracer) bool { _, is := t.(*guard); return is })
+}
+
+func membersOf(t pgx.QueryTracer) []pgx.QueryTracer {
+	if m, ok := t.(*multitracer.Tracer); ok {
+		return m.QueryTracers
+	}
+	return []pgx.QueryTracer{t}
 }
 
 func (g *guard) TraceAcquireStart(ctx context.Context, pool *pgxpool.Pool, _ pgxpool.TraceAcquireStartData) context.Context {
