@@ -9,6 +9,7 @@ import (
 
 	"github.com/jackc/pgx/v5/pgxpool"
 	"github.com/stretchr/testify/require"
+	"golang.org/x/sync/errgroup"
 
 	"github.com/nestpool/nestpool"
 	"github.com/nestpool/nestpool/internal/servers"
@@ -56,15 +57,38 @@ func openForBenchmark(b *testing.B, dsn string, change func(*pgxpool.Config)) *p
 	return pool
 }
 
-// forPgxpools compares a stock pool with a guarded one, and with its twin, which shows the noise.
+// forPgxpools compares a stock pool of 8 with its twin, which shows the noise, and with a
+// guarded one whose primary partition is as large.
 func forPgxpools(b *testing.B, calls int, on func(*pgxpool.Pool) func() error) {
-	dsn, unchanged := servers.SharedPostgres(b).DSN("postgres"), func(*pgxpool.Config) {}
+	dsn, stock := servers.SharedPostgres(b).DSN("postgres"), func(c *pgxpool.Config) { c.MaxConns = 8 }
 	b.Run("twin", func(b *testing.B) {
-		sideBySide(b, calls, on(openForBenchmark(b, dsn, unchanged)), on(openForBenchmark(b, dsn, unchanged)))
+		sideBySide(b, calls, on(openForBenchmark(b, dsn, stock)), on(openForBenchmark(b, dsn, stock)))
 	})
 	b.Run("guard", func(b *testing.B) {
-		guarded := openForBenchmark(b, dsn, func(c *pgxpool.Config) { require.NoError(b, nestpgx.Guard(c, nestpool.Options{})) })
-		sideBySide(b, calls, on(openForBenchmark(b, dsn, unchanged)), on(guarded))
+		guarded := openForBenchmark(b, dsn, func(c *pgxpool.Config) {
+			c.MaxConns = 10
+			require.NoError(b, nestpgx.Guard(c, nestpool.Options{}))
+		})
+		sideBySide(b, calls, on(openForBenchmark(b, dsn, stock)), on(guarded))
+	})
+}
+
+// One call is 20 queries from each of 32 callers.
+func BenchmarkCrowdOverhead(b *testing.B) {
+	ctx := b.Context()
+	forPgxpools(b, 1, func(pool *pgxpool.Pool) func() error {
+		return func() error {
+			var callers errgroup.Group
+			for range 32 {
+				callers.Go(func() (err error) {
+					for i := 0; i < 20 && err == nil; i++ {
+						_, err = pool.Exec(ctx, "select 1")
+					}
+					return err
+				})
+			}
+			return callers.Wait()
+		}
 	})
 }
 
