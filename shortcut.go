@@ -65,7 +65,7 @@ func (p *core) acquireByShortcut(ctx context.Context) (loan, error) {
 	p.monitor.Moved()
 	p.ledger.Acquires++
 	l := loan{conn: c, number: c.lease.Load()}
-	if p.stock.IsSettled() {
+	if p.stock.IsSettled() { // all that settleLocked and unlock come to in a calm pool, without the calls
 		p.mu.Unlock()
 	} else {
 		p.serveLocked()
@@ -80,10 +80,10 @@ func (l loan) releaseByShortcut() {
 		l.end(stock.Released)
 		return
 	}
-	p, number := c.pool, l.number
+	p := c.pool
 	p.mu.Mutex.Lock()
-	if c.lease.Load()&^workMask != number || !p.isCalmLocked() || !p.gate.isSole(c.seat) {
-		p.releaseAndUnlock(loan{conn: c, number: number}, stock.Released, 0)
+	if !l.isLive() || !p.isCalmLocked() || !p.gate.isSole(c.seat) {
+		p.releaseAndUnlock(l, stock.Released, 0)
 		return
 	}
 	if !p.clock.IsFresh() {

@@ -33,7 +33,7 @@ type guardedPool struct {
 	log *sharedLog
 }
 
-func stockConfig(t *testing.T, total int32) *pgxpool.Config {
+func stockConfig(t testing.TB, total int32) *pgxpool.Config {
 	t.Helper()
 	config, err := pgxpool.ParseConfig(servers.SharedPostgres(t).DSN("postgres"))
 	require.NoError(t, err)
@@ -41,7 +41,7 @@ func stockConfig(t *testing.T, total int32) *pgxpool.Config {
 	return config
 }
 
-func openStockPool(t *testing.T, config *pgxpool.Config) *pgxpool.Pool {
+func openStockPool(t testing.TB, config *pgxpool.Config) *pgxpool.Pool {
 	t.Helper()
 	pool, err := pgxpool.NewWithConfig(t.Context(), config)
 	require.NoError(t, err)

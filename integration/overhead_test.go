@@ -9,7 +9,6 @@ import (
 
 	"github.com/jackc/pgx/v5/pgxpool"
 	"github.com/stretchr/testify/require"
-	"golang.org/x/sync/errgroup"
 
 	"github.com/nestpool/nestpool"
 	"github.com/nestpool/nestpool/internal/servers"
@@ -47,29 +46,16 @@ func sideBySide(b *testing.B, calls int, stock, ours func() error) {
 	b.ReportMetric(allocations(ours)-allocations(stock), "added-allocs")
 }
 
-func openForBenchmark(b *testing.B, dsn string, change func(*pgxpool.Config)) *pgxpool.Pool {
-	config, err := pgxpool.ParseConfig(dsn)
-	require.NoError(b, err)
-	change(config)
-	pool, err := pgxpool.NewWithConfig(b.Context(), config)
-	require.NoError(b, err)
-	b.Cleanup(pool.Close)
-	return pool
-}
-
 // forPgxpools compares a stock pool of 8 with its twin, which shows the noise, and with a
 // guarded one whose primary partition is as large.
 func forPgxpools(b *testing.B, calls int, on func(*pgxpool.Pool) func() error) {
-	dsn, stock := servers.SharedPostgres(b).DSN("postgres"), func(c *pgxpool.Config) { c.MaxConns = 8 }
 	b.Run("twin", func(b *testing.B) {
-		sideBySide(b, calls, on(openForBenchmark(b, dsn, stock)), on(openForBenchmark(b, dsn, stock)))
+		sideBySide(b, calls, on(openStockPool(b, stockConfig(b, 8))), on(openStockPool(b, stockConfig(b, 8))))
 	})
 	b.Run("guard", func(b *testing.B) {
-		guarded := openForBenchmark(b, dsn, func(c *pgxpool.Config) {
-			c.MaxConns = 10
-			require.NoError(b, nestpgx.Guard(c, nestpool.Options{}))
-		})
-		sideBySide(b, calls, on(openForBenchmark(b, dsn, stock)), on(guarded))
+		guarded := stockConfig(b, 10)
+		require.NoError(b, nestpgx.Guard(guarded, nestpool.Options{}))
+		sideBySide(b, calls, on(openStockPool(b, stockConfig(b, 8))), on(openStockPool(b, guarded)))
 	})
 }
 
@@ -78,16 +64,12 @@ func BenchmarkCrowdOverhead(b *testing.B) {
 	ctx := b.Context()
 	forPgxpools(b, 1, func(pool *pgxpool.Pool) func() error {
 		return func() error {
-			var callers errgroup.Group
-			for range 32 {
-				callers.Go(func() (err error) {
-					for i := 0; i < 20 && err == nil; i++ {
-						_, err = pool.Exec(ctx, "select 1")
-					}
-					return err
-				})
-			}
-			return callers.Wait()
+			return concurrently(32, func(int) (err error) {
+				for i := 0; i < 20 && err == nil; i++ {
+					_, err = pool.Exec(ctx, "select 1")
+				}
+				return err
+			})
 		}
 	})
 }
@@ -112,10 +94,13 @@ func BenchmarkQueryOverhead(b *testing.B) {
 	onPgx := func(db pgxDBTX) func() error { return func() error { return db.QueryRow(ctx, query, 1).Scan(&n) } }
 	forPgxpools(b, calls, func(pool *pgxpool.Pool) func() error { return onPgx(pool) })
 	b.Run("nestpgx", func(b *testing.B) {
+		stock, err := pgxpool.New(ctx, dsn)
+		require.NoError(b, err)
+		defer stock.Close()
 		ours, err := nestpgx.New(ctx, dsn)
 		require.NoError(b, err)
 		defer ours.Close()
-		sideBySide(b, calls, onPgx(openForBenchmark(b, dsn, func(*pgxpool.Config) {})), onPgx(ours))
+		sideBySide(b, calls, onPgx(stock), onPgx(ours))
 	})
 	for name, on := range map[string]func(*testing.B, *sql.DB) func() error{
 		"nestsql": func(_ *testing.B, db *sql.DB) func() error {

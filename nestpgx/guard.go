@@ -123,14 +123,10 @@ func hasGuardsTracer(conn *pgx.Conn) bool {
 	if conn == nil {
 		return false
 	}
-	return slices.ContainsFunc(membersOf(conn.Config().Tracer), func(t pgx.QueryTracer) bool { _, is := t.(*guard); return is })
-}
-
-func membersOf(t pgx.QueryTracer) []pgx.QueryTracer {
-	if m, ok := t.(*multitracer.Tracer); ok {
-		return m.QueryTracers
-	}
-	return []pgx.QueryTracer{t}
+	isGuard := func(t pgx.QueryTracer) bool { _, is := t.(*guard); return is }
+	tracer := conn.Config().Tracer
+	chained, isChain := tracer.(*multitracer.Tracer)
+	return isGuard(tracer) || isChain && slices.ContainsFunc(chained.QueryTracers, isGuard)
 }
 
 func (g *guard) TraceAcquireStart(ctx context.Context, pool *pgxpool.Pool, _ pgxpool.TraceAcquireStartData) context.Context {
@@ -185,7 +181,7 @@ func (w *wrapper) TraceAcquireStart(ctx context.Context, pool *pgxpool.Pool, dat
 func (w *wrapper) TraceAcquireEnd(ctx context.Context, pool *pgxpool.Pool, data pgxpool.TraceAcquireEndData) {
 	w.guard.TraceAcquireEnd(ctx, pool, data)
 	stranded := data.Conn // by a panic, after which nobody can release it
-	defer func() { w.guard.TraceRelease(pool, pgxpool.TraceReleaseData{Conn: stranded}) }()
+	defer func() { w.guard.bindingOf(stranded).free() }()
 	w.users.TraceAcquireEnd(ctx, pool, data)
 	stranded = nil
 }

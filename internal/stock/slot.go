@@ -149,7 +149,7 @@ func (s *Stock) Return(c *Slot, owner int64, why Reason) {
 		s.check(c, nil, AfterRelease)
 	default:
 		if s.rerank(c); c.class.isQuiet() && s.wanted == 0 {
-			if s.count(c, InUse, Idle); s.config.TellsMoves {
+			if s.count(c, InUse, Idle); s.config.TellsMoves { // move, without the call
 				s.recordMove(c, InUse, Released)
 			}
 			s.shelve(c)
