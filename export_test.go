@@ -5,15 +5,15 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/nestpool/nestpool/internal/line"
 	"github.com/nestpool/nestpool/internal/owner"
+	"github.com/nestpool/nestpool/internal/queue"
 )
 
 // This file is all that the tests in nestpool_test see of the inside.
 
 const (
 	Forever      = forever
-	MaxPassOvers = line.MaxPassOvers
+	MaxPassOvers = queue.MaxPassOvers
 )
 
 func peek[T, V any](p *Pool[T], read func(*core) V) V {
@@ -34,12 +34,12 @@ func ClassCount[T any](p *Pool[T]) int {
 
 // KnownOwners counts the owners that the pool remembers.
 func KnownOwners[T any](p *Pool[T]) int {
-	return peek(p, func(p *core) int { return p.gate.owners.Len() + p.gate.line.Watched() })
+	return peek(p, func(p *core) int { return p.gate.owners.Len() + p.gate.queue.Watched() })
 }
 
 // Parties counts the groups of waiters that move as one, that of first requests among them.
 func Parties[T any](p *Pool[T]) int {
-	return peek(p, func(p *core) int { return 1 + p.gate.line.Parties() })
+	return peek(p, func(p *core) int { return 1 + p.gate.queue.Groups() })
 }
 
 // CloseShortcuts must come before the pool's first request.
@@ -129,12 +129,12 @@ func (p *core) checkPermits(expect expectation) {
 
 func (p *core) checkWaiters(expect expectation) {
 	g := &p.gate
-	for r := range g.line.All() {
+	for r := range g.queue.All() {
 		level := g.owners.Level(&r.lineage)
 		_, free := g.offer(level, r.seat.quota)
 		expect(!free && !g.refuses(level), "a request at level %d waits needlessly", level)
 		expect(r.ticket.Level() == level, "a request at level %d waits at %d", level, r.ticket.Level())
 	}
-	expect(p.rescuer.desk.Len() <= g.line.Len(), "a request that has left may still get a spare")
-	expect(g.line.Len() > 0 || g.line.Watched()+g.line.Parties() == 0, "the line keeps owners for nobody")
+	expect(p.rescuer.desk.Len() <= g.queue.Len(), "a request that has left may still get a spare")
+	expect(g.queue.Len() > 0 || g.queue.Watched()+g.queue.Groups() == 0, "the line keeps owners for nobody")
 }

@@ -4,10 +4,10 @@ import (
 	"slices"
 	"sync/atomic"
 
-	"github.com/nestpool/nestpool/internal/line"
 	"github.com/nestpool/nestpool/internal/list"
 	"github.com/nestpool/nestpool/internal/owner"
 	"github.com/nestpool/nestpool/internal/pace"
+	"github.com/nestpool/nestpool/internal/queue"
 	"github.com/nestpool/nestpool/internal/stock"
 )
 
@@ -23,7 +23,7 @@ import (
 // admitted. Someone can therefore always finish.
 
 const (
-	maxPartitions = line.MaxDepth
+	maxPartitions = queue.MaxDepth
 	maxReserved   = maxPartitions - 1
 )
 
@@ -39,7 +39,7 @@ type gate struct {
 	partitions     [maxPartitions + maxSpares]partition // see spare.go for the last
 	primaryReturns int64
 	owners         owner.Directory
-	line           line.Line[*request]
+	queue          queue.Queue[*request]
 	pacer          pace.Pacer // delays first requests, and nothing else
 
 	hasUnits    atomic.Bool // so a goroutine may gain a permit while it waits
@@ -65,7 +65,7 @@ type seat struct {
 
 // A quota is a class's maximum, for as long as the class has permits or waiters.
 type quota struct {
-	line.Quota[*request]
+	queue.Quota[*request]
 	class string
 }
 
@@ -127,7 +127,7 @@ func (g *gate) grant(l *owner.Lineage, q *quota, level, k int) seat {
 	} else if l.Holder() != 0 {
 		s.owner = g.owners.PushFirst(l.Holder(), l.Parent(), s.Partition)
 	}
-	if g.line.Watched() > 0 {
+	if g.queue.Watched() > 0 {
 		g.tellLine(l)
 	}
 	if g.ceiling != 0 {
@@ -149,7 +149,7 @@ func (g *gate) grantSole(id owner.ID) (s seat) {
 func (g *gate) tellLine(l *owner.Lineage) {
 	for i, id := range l.IDs() {
 		if i == 0 || l.HasGuest() {
-			g.line.Moved(id, g.owners.Find(id).Level())
+			g.queue.Moved(id, g.owners.Find(id).Level())
 		}
 	}
 }
@@ -166,7 +166,7 @@ func (g *gate) tellLine(l *owner.Lineage) {
 func (g *gate) giveBack(s seat) (isDraining bool) {
 	if q := s.quota; q != nil {
 		q.Out--
-		g.line.Unpark(&q.Quota)
+		g.queue.Unpark(&q.Quota)
 		g.tidy(q)
 	}
 	for o := s.owner; o != nil; {
@@ -176,8 +176,8 @@ func (g *gate) giveBack(s seat) (isDraining bool) {
 		} else {
 			s.Permit, heir = g.owners.Pop(o)
 		}
-		if g.line.Watched() > 0 {
-			g.line.Moved(o.ID(), o.Level())
+		if g.queue.Watched() > 0 {
+			g.queue.Moved(o.ID(), o.Level())
 		}
 		o = heir
 	}
@@ -207,29 +207,29 @@ func (g *gate) enqueue(r *request, q *quota) {
 		watched = nil // nobody else can change its level
 	}
 	r.seat.quota = q
-	g.line.Join(&r.ticket, r, q.inLine(), watched, func(id owner.ID) int { return g.owners.Find(id).Level() })
+	g.queue.Join(&r.ticket, r, q.inLine(), watched, func(id owner.ID) int { return g.owners.Find(id).Level() })
 }
 
 // next returns the waiting request whose turn it is, if there is a permit for it or
 // if the gate refuses it. The caller must admit or dequeue it.
 func (g *gate) next() *request {
 	switch {
-	case g.line.IsPlain() && !g.isFree(0):
+	case g.queue.IsPlain() && !g.isFree(0):
 		return nil
-	case g.strict && g.line.WaitingAt(g.count) > 0:
-		return g.line.First(g.count)
+	case g.strict && g.queue.WaitingAt(g.count) > 0:
+		return g.queue.First(g.count)
 	}
 	for k := range g.count {
 		if !g.isFree(k) {
 			continue
 		}
 		if k == 0 && !g.isOpen() {
-			return g.line.Next(1)
+			return g.queue.Next(1)
 		}
 		if !g.routed {
-			return g.line.Next(k)
+			return g.queue.Next(k)
 		}
-		if r := g.line.First(k); r != nil {
+		if r := g.queue.First(k); r != nil {
 			return r
 		}
 	}
@@ -240,13 +240,13 @@ func (g *gate) next() *request {
 func (g *gate) admit(r *request) seat {
 	level, q := r.ticket.Level(), r.seat.quota
 	k, _ := g.offer(level, q)
-	g.line.Leave(&r.ticket)
+	g.queue.Leave(&r.ticket)
 	return g.grant(&r.lineage, q, level, k)
 }
 
 // dequeue removes a request that will not be admitted.
 func (g *gate) dequeue(r *request) {
-	g.line.Leave(&r.ticket)
+	g.queue.Leave(&r.ticket)
 	g.tidy(r.seat.quota)
 }
 
@@ -257,7 +257,7 @@ func (g *gate) resize(primary int, reserved []int, spares [maxSpares]int) {
 		total += size
 	}
 	g.count, g.ceiling = 1+len(reserved), max(g.capacity, total)
-	g.line.SetDepth(g.count)
+	g.queue.SetDepth(g.count)
 	g.measure()
 }
 
@@ -309,7 +309,7 @@ func (g *gate) tidy(q *quota) {
 	}
 }
 
-func (q *quota) inLine() *line.Quota[*request] {
+func (q *quota) inLine() *queue.Quota[*request] {
 	if q == nil {
 		return nil
 	}
@@ -317,4 +317,4 @@ func (q *quota) inLine() *line.Quota[*request] {
 }
 
 // firstWaiting counts the first requests that one with quota q would wait behind.
-func (g *gate) firstWaiting(q *quota) int { return g.line.WaitingAt(0) + q.inLine().Parked() }
+func (g *gate) firstWaiting(q *quota) int { return g.queue.WaitingAt(0) + q.inLine().Parked() }

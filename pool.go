@@ -13,9 +13,9 @@ import (
 	"github.com/nestpool/nestpool/internal/errand"
 	"github.com/nestpool/nestpool/internal/goroutine"
 	"github.com/nestpool/nestpool/internal/heap"
-	"github.com/nestpool/nestpool/internal/line"
 	"github.com/nestpool/nestpool/internal/mutex"
 	"github.com/nestpool/nestpool/internal/owner"
+	"github.com/nestpool/nestpool/internal/queue"
 	"github.com/nestpool/nestpool/internal/stacks"
 	"github.com/nestpool/nestpool/internal/stock"
 )
@@ -183,7 +183,7 @@ type thread struct{ goroutine, parent int64 }
 // then for a connection. The lock guards it until it is finished.
 type request struct {
 	claim
-	ticket    line.Ticket[*request]
+	ticket    queue.Waiter[*request]
 	seat      seat
 	order     *order     // set while it waits for a connection
 	candidate *candidate // set while it waits for a spare too
@@ -368,14 +368,14 @@ func (p *core) recycle(r *request) {
 
 // settleLocked hands out whatever the last change made available.
 func (p *core) settleLocked() {
-	if p.gate.line.Len() > 0 || !p.stock.IsSettled() || p.rescuer.isAlert {
+	if p.gate.queue.Len() > 0 || !p.stock.IsSettled() || p.rescuer.isAlert {
 		p.serveLocked()
 	}
 }
 
 func (p *core) serveLocked() {
 	for {
-		for p.gate.line.Len() > 0 {
+		for p.gate.queue.Len() > 0 {
 			r := p.gate.next()
 			if r == nil {
 				break
@@ -672,13 +672,13 @@ func (p *core) releaseAndUnlock(l loan, why stock.Reason, now clock.Reading) {
 // A visitor keeps none, as it cannot set the alarm that would free it.
 func (p *core) paceLocked(c *conn) {
 	g, now := &p.gate, p.clock.Now()
-	if c.seat.Partition == 0 && g.pacer.Wants(now-c.lentAt) && !p.clock.IsVisited() && g.line.IsPlain() && g.line.PassOver() {
+	if c.seat.Partition == 0 && g.pacer.Wants(now-c.lentAt) && !p.clock.IsVisited() && g.queue.IsPlain() && g.queue.PassOver() {
 		p.clock.WakeBy(g.pacer.Keep(now))
 	}
 }
 
 // waitingLocked counts the requests that wait for a permit or a connection.
-func (p *core) waitingLocked() int { return p.gate.line.Len() + p.ordered.Len() }
+func (p *core) waitingLocked() int { return p.gate.queue.Len() + p.ordered.Len() }
 
 // change runs f under the lock, and deals with what follows from it.
 func (p *core) change(f func()) {
@@ -715,7 +715,7 @@ func (p *core) unlockAndRun(mayWait bool) {
 	out := &p.outbox
 	woken, calls := out.woken, out.calls
 	*out = outbox{}
-	p.mu.SetCrowded(p.gate.line.Len() > 0)
+	p.mu.SetCrowded(p.gate.queue.Len() > 0)
 	p.mu.Unlock()
 	for woken != nil {
 		r := woken

@@ -55,7 +55,7 @@ func (p *core) spareSizes(spares int) [maxSpares]int {
 // lendSpare admits any waiting request.
 func (g *gate) lendSpare(r *request, spare int) seat {
 	level := r.ticket.Level()
-	g.line.Leave(&r.ticket)
+	g.queue.Leave(&r.ticket)
 	return g.grant(&r.lineage, r.seat.quota, level, spare)
 }
 
@@ -98,19 +98,19 @@ func (s *rescuer) isReader(l *owner.Lineage) bool {
 // lendSparesLocked is called when no waiter can have a permit. It reports whether it lent any.
 func (p *core) lendSparesLocked() bool {
 	g, s, now := &p.gate, &p.rescuer, p.clock.Now()
-	if g.line.Len() == 0 {
+	if g.queue.Len() == 0 {
 		s.window.Rest()
 	} else {
 		opened, next := s.window.Look(now, g.primaryReturns, p.hasIdleHolderLocked)
 		if p.clock.WakeBy(next); opened {
 			s.cannotDump = p.options.SkipStackDumps
-			for r := range g.line.All() {
+			for r := range g.queue.All() {
 				p.nudgeLocked(r)
 			}
 		}
 	}
 	isOpen := !p.clock.IsDue(s.window.Until())
-	s.isAlert = isOpen || g.line.Len() > 0
+	s.isAlert = isOpen || g.queue.Len() > 0
 	if wants := isOpen && g.partitions[evidenceSpare].size > 0; wants != s.wantsParents.Load() {
 		s.wantsParents.Store(wants)
 	}

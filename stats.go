@@ -222,10 +222,10 @@ func (g *gate) describe() []diagnose.Partition {
 	for k, part := range g.partitions[:shown] {
 		parts[k] = diagnose.Partition{Size: part.size, InUse: part.out, Peak: part.peak}
 	}
-	parts[0].Waiting = g.line.Len() // with those that a class's maximum holds back
+	parts[0].Waiting = g.queue.Len() // with those that a class's maximum holds back
 	for level := 1; level <= g.count; level++ {
-		parts[0].Waiting -= g.line.WaitingAt(level)
-		parts[min(level, g.count-1)].Waiting += g.line.WaitingAt(level)
+		parts[0].Waiting -= g.queue.WaitingAt(level)
+		parts[min(level, g.count-1)].Waiting += g.queue.WaitingAt(level)
 	}
 	return parts
 }
@@ -275,7 +275,7 @@ func (p *core) snapshot() Snapshot {
 // waitersLocked returns the requests that are chosen, which must be the older ones.
 func (p *core) waitersLocked(chosen func(*request) bool) []*request {
 	found := p.ordered.Front(nil, chosen)
-	for r := range p.gate.line.All() {
+	for r := range p.gate.queue.All() {
 		if !chosen(r) {
 			break
 		}
@@ -286,7 +286,7 @@ func (p *core) waitersLocked(chosen func(*request) bool) []*request {
 
 func (p *core) oldestWaiterLocked() *request {
 	oldest := p.ordered.First()
-	for r := range p.gate.line.All() {
+	for r := range p.gate.queue.All() {
 		if oldest == nil || r.since < oldest.since {
 			oldest = r
 		}

@@ -270,7 +270,7 @@ func (p *core) sweep() {
 	p.clock.Rang(now)
 	p.stock.SetTime(p.clock.Now())
 
-	queued, ordered := p.gate.line.Len(), p.ordered.Len()
+	queued, ordered := p.gate.queue.Len(), p.ordered.Len()
 	p.watchForStallLocked(false)
 	p.expireRequestsLocked()
 	p.stock.Sweep()
@@ -278,7 +278,7 @@ func (p *core) sweep() {
 	p.settleLocked()
 	p.warnOfLeaksLocked()
 	p.clock.WakeBy(p.stock.Deadline())
-	if p.gate.line.Len() != queued || p.ordered.Len() != ordered {
+	if p.gate.queue.Len() != queued || p.ordered.Len() != ordered {
 		p.clock.Tick() // those who moved have new deadlines
 	}
 }
@@ -384,9 +384,9 @@ func (p *core) warnOfStallLocked() {
 	if r := p.ordered.First(); r != nil {
 		last := p.stock.LastDialError(r.order.Class)
 		// A dial that began a moment ago did not cause the stall.
-		s.AwaitsServer, s.DialError = last.Err != nil || g.line.Len() == 0 || now-r.since >= threshold/2, last.Text
+		s.AwaitsServer, s.DialError = last.Err != nil || g.queue.Len() == 0 || now-r.since >= threshold/2, last.Text
 	}
-	if r := g.line.First(g.count); r != nil {
+	if r := g.queue.First(g.count); r != nil {
 		s.TooDeep = diagnose.DepthAdvice(r.ticket.Level(), g.count-1) + diagnose.AtSite("; asked", r.site)
 	}
 	s.For = p.monitor.Stalled(now)

@@ -1,12 +1,12 @@
-package line
+package queue
 
 // A Quota is a limit on the permits of some requests. It holds back only first
 // requests. Those hold nothing, so they are part of no cycle.
 type Quota[R any] struct {
-	Most, Out int // kept by the line's user
+	Most, Out int // kept by the queue's user
 
-	plain  party[R]
-	parked queue[R] // first requests that came up while it was full
+	plain  group[R]
+	parked lane[R] // first requests that came up while it was full
 }
 
 // IsFull is false for a nil Quota, which is no limit.
@@ -17,24 +17,24 @@ func (q *Quota[R]) Parked() int {
 	if q == nil {
 		return 0
 	}
-	return q.parked.tickets
+	return q.parked.waiters
 }
 
 // IsIdle reports whether q has no permit out and no request waiting.
 func (q *Quota[R]) IsIdle() bool { return q.Out+q.plain.members.Len()+q.plain.children.Len() == 0 }
 
-// parkFull sets aside the parties of full quotas as they reach the head of the
+// parkFull sets aside the groups of full quotas as they reach the head of the
 // queue, so that they block nobody.
-func (l *Line[R]) parkFull() {
-	for p := l.queues[0].parties.First(); p != nil && p.quota.IsFull(); p = l.queues[0].parties.First() {
+func (l *Queue[R]) parkFull() {
+	for p := l.lanes[0].groups.First(); p != nil && p.quota.IsFull(); p = l.lanes[0].groups.First() {
 		p.moveTo(&p.quota.parked)
 	}
 }
 
-// Unpark must be called when q may have gained room. It returns one party to its
+// Unpark must be called when q may have gained room. It returns one group to its
 // place in the queue; one too many is parked again.
-func (l *Line[R]) Unpark(q *Quota[R]) {
+func (l *Queue[R]) Unpark(q *Quota[R]) {
 	if q.Parked() > 0 && !q.IsFull() {
-		q.parked.parties.First().moveTo(&l.queues[0])
+		q.parked.groups.First().moveTo(&l.lanes[0])
 	}
 }

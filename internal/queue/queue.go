@@ -1,6 +1,6 @@
-// Package line knows who waits for a permit, and whose turn it is. It knows nothing
+// Package queue knows who waits for a permit, and whose turn it is. It knows nothing
 // of permits themselves: its user says which are free, and when an owner's level changes.
-package line
+package queue
 
 import (
 	"iter"
@@ -11,59 +11,59 @@ import (
 )
 
 const (
-	// MaxDepth is the most levels that a line tells apart.
+	// MaxDepth is the most levels that a queue tells apart.
 	MaxDepth = 16
 
 	// MaxPassOvers bounds how often deeper requests go ahead of the head of a queue.
 	MaxPassOvers = 16
 )
 
-// A Line needs SetDepth before use, and must not be copied.
-type Line[R any] struct {
-	all     list.List[*Ticket[R]] // in order of arrival
+// A Queue needs SetDepth before use, and must not be copied.
+type Queue[R any] struct {
+	all     list.List[*Waiter[R]] // in order of arrival
 	arrived int64
 	depth   int
-	plain   party[R] // of the tickets that have no quota, and wait on no holder
+	plain   group[R] // of the waiters that have no quota, and wait on no holder
 
-	queues  [MaxDepth + 1]queue[R] // by level; the last is for all that are too deep
+	lanes   [MaxDepth + 1]lane[R] // by level; the last is for all that are too deep
 	watched index.Index[*watch[R]]
-	parties map[partyKey[R]]*party[R]
+	groups  map[groupKey[R]]*group[R]
 
-	spareWatches list.Spares[watch[R]]
-	spareParties list.Spares[party[R]]
+	freeWatches list.Spares[watch[R]]
+	freeGroups  list.Spares[group[R]]
 }
 
 const tooDeep = MaxDepth
 
-// A Ticket is a request's place in a line. The request embeds it.
-type Ticket[R any] struct {
+// A Waiter is a request's place in a queue. The request embeds it.
+type Waiter[R any] struct {
 	request R
 	arrival int64
-	party   *party[R]
-	inAll   list.Link[*Ticket[R]]
-	inParty list.Link[*Ticket[R]]
+	group   *group[R]
+	inAll   list.Link[*Waiter[R]]
+	inGroup list.Link[*Waiter[R]]
 	stakes  []stake[R]
 }
 
-// A queue serves its parties in the order in which their first members arrived.
-type queue[R any] struct {
-	parties    heap.Heap[*party[R]]
-	tickets    int
+// A queue serves its groups in the order in which their first members arrived.
+type lane[R any] struct {
+	groups     heap.Heap[*group[R]]
+	waiters    int
 	passedOver int
 }
 
 // Len returns the number of requests that wait.
-func (l *Line[R]) Len() int { return l.all.Len() }
+func (l *Queue[R]) Len() int { return l.all.Len() }
 
 // IsPlain reports whether all are first requests that have no quota, and wait on no holder.
-func (l *Line[R]) IsPlain() bool { return l.plain.members.Len() == l.all.Len() }
+func (l *Queue[R]) IsPlain() bool { return l.plain.members.Len() == l.all.Len() }
 
 // WaitingAt returns the number that wait at a level, but for those that a Quota holds
-// back. At the line's depth, it is the number that are too deep.
-func (l *Line[R]) WaitingAt(level int) int { return l.queueAt(level).tickets }
+// back. At the queue's depth, it is the number that are too deep.
+func (l *Queue[R]) WaitingAt(level int) int { return l.laneAt(level).waiters }
 
 // All yields the requests in order of arrival. The body may have the current one leave.
-func (l *Line[R]) All() iter.Seq[R] {
+func (l *Queue[R]) All() iter.Seq[R] {
 	return func(yield func(R) bool) {
 		for t := range l.all.All() {
 			if !yield(t.request) {
@@ -73,15 +73,15 @@ func (l *Line[R]) All() iter.Seq[R] {
 	}
 }
 
-// IsWaiting reports whether t is in a line.
-func (t *Ticket[R]) IsWaiting() bool { return t.party != nil }
+// IsWaiting reports whether t is in a queue.
+func (t *Waiter[R]) IsWaiting() bool { return t.group != nil }
 
 // Level returns the level at which t waits now.
-func (t *Ticket[R]) Level() int { return t.party.level }
+func (t *Waiter[R]) Level() int { return t.group.level }
 
 // Join adds a request. Its level is the highest of the owners', which levelOf gives
 // now and Moved from then on. q may be nil.
-func (l *Line[R]) Join(t *Ticket[R], request R, q *Quota[R], owners []int64, levelOf func(int64) int) {
+func (l *Queue[R]) Join(t *Waiter[R], request R, q *Quota[R], owners []int64, levelOf func(int64) int) {
 	l.arrived++
 	t.request, t.arrival = request, l.arrived
 	l.all.PushBack(&t.inAll, t)
@@ -97,9 +97,9 @@ func (l *Line[R]) Join(t *Ticket[R], request R, q *Quota[R], owners []int64, lev
 }
 
 // Leave removes a request, whether its turn has come or not.
-func (l *Line[R]) Leave(t *Ticket[R]) {
+func (l *Queue[R]) Leave(t *Waiter[R]) {
 	t.inAll.Remove()
-	p := t.party
+	p := t.group
 	l.exit(t)
 	if p.quota != nil {
 		l.Unpark(p.quota)
@@ -113,21 +113,21 @@ func (l *Line[R]) Leave(t *Ticket[R]) {
 }
 
 // SetDepth says that levels from depth up are too deep.
-func (l *Line[R]) SetDepth(depth int) {
+func (l *Queue[R]) SetDepth(depth int) {
 	if depth != l.depth {
 		l.depth = depth
-		for _, p := range l.parties {
+		for _, p := range l.groups {
 			l.place(p)
 		}
 	}
 }
 
 // First returns the request that has waited longest at a level, or the zero R.
-func (l *Line[R]) First(level int) (none R) {
+func (l *Queue[R]) First(level int) (none R) {
 	if level == 0 {
 		l.parkFull()
 	}
-	if p := l.queueAt(level).parties.First(); p != nil {
+	if p := l.laneAt(level).groups.First(); p != nil {
 		return p.members.First().request
 	}
 	return none
@@ -138,32 +138,32 @@ func (l *Line[R]) First(level int) (none R) {
 //
 // The deepest goes first, because it holds locks. Requests that are too deep may
 // take any permit, but have no more priority than first requests.
-func (l *Line[R]) Next(lowest int) (none R) {
+func (l *Queue[R]) Next(lowest int) (none R) {
 	if t := l.plain.members.First(); t != nil && lowest == 0 && l.IsPlain() {
-		l.queues[0].passedOver = 0
+		l.lanes[0].passedOver = 0
 		return t.request
 	}
-	var turn *queue[R]
+	var turn *lane[R]
 	for level := l.depth - 1; level >= max(lowest, 1); level-- {
-		turn = contest(turn, &l.queues[level])
+		turn = contest(turn, &l.lanes[level])
 	}
-	last := &l.queues[tooDeep]
+	last := &l.lanes[tooDeep]
 	if lowest == 0 {
 		l.parkFull()
-		last = earlier(last, &l.queues[0])
+		last = earlier(last, &l.lanes[0])
 	}
 	if turn = contest(turn, last); turn == nil {
 		return none
 	}
 	turn.passedOver = 0
-	return turn.parties.First().members.First().request
+	return turn.groups.First().members.First().request
 }
 
 // PassOver reports whether the head of the first requests may lose one more permit to a
 // deeper request that has yet to come, and if so counts that.
-func (l *Line[R]) PassOver() bool {
-	q := &l.queues[0]
-	if q.tickets == 0 || q.passedOver >= MaxPassOvers {
+func (l *Queue[R]) PassOver() bool {
+	q := &l.lanes[0]
+	if q.waiters == 0 || q.passedOver >= MaxPassOvers {
 		return false
 	}
 	q.passedOver++
@@ -171,9 +171,9 @@ func (l *Line[R]) PassOver() bool {
 }
 
 // contest gives the turn to the deeper queue, unless the shallower one has lost too often.
-func contest[R any](deeper, shallower *queue[R]) *queue[R] {
+func contest[R any](deeper, shallower *lane[R]) *lane[R] {
 	switch {
-	case shallower.tickets == 0:
+	case shallower.waiters == 0:
 		return deeper
 	case deeper == nil:
 		return shallower
@@ -186,16 +186,16 @@ func contest[R any](deeper, shallower *queue[R]) *queue[R] {
 	}
 }
 
-func earlier[R any](a, b *queue[R]) *queue[R] {
-	if a.tickets == 0 || b.tickets > 0 && b.parties.First().node.Key() < a.parties.First().node.Key() {
+func earlier[R any](a, b *lane[R]) *lane[R] {
+	if a.waiters == 0 || b.waiters > 0 && b.groups.First().node.Key() < a.groups.First().node.Key() {
 		return b
 	}
 	return a
 }
 
-func (l *Line[R]) queueAt(level int) *queue[R] {
+func (l *Queue[R]) laneAt(level int) *lane[R] {
 	if level >= l.depth {
 		level = tooDeep
 	}
-	return &l.queues[level]
+	return &l.lanes[level]
 }

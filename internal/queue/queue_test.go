@@ -1,4 +1,4 @@
-package line
+package queue
 
 import (
 	"math/rand/v2"
@@ -10,14 +10,14 @@ import (
 )
 
 type request struct {
-	Ticket[*request]
+	Waiter[*request]
 	quota  *Quota[*request]
 	owners []int64
 }
 
-// A model is a line, and beside it a plain list of what the line was told.
+// A model is a queue, and beside it a plain list of what the queue was told.
 type model struct {
-	Line[*request]
+	Queue[*request]
 	waiting []*request
 	levels  map[int64]int
 }
@@ -31,13 +31,13 @@ func newModel(depth int) *model {
 func (m *model) join(q *Quota[*request], owners ...int64) *request {
 	r := &request{quota: q, owners: owners}
 	m.waiting = append(m.waiting, r)
-	m.Join(&r.Ticket, r, q, owners, func(id int64) int { return m.levels[id] })
+	m.Join(&r.Waiter, r, q, owners, func(id int64) int { return m.levels[id] })
 	return r
 }
 
 func (m *model) leave(r *request) {
 	m.waiting = slices.DeleteFunc(m.waiting, func(other *request) bool { return other == r })
-	m.Leave(&r.Ticket)
+	m.Leave(&r.Waiter)
 }
 
 func (m *model) setLevel(owner int64, level int) {
@@ -68,7 +68,7 @@ func (m *model) heads(lowest int) (heads [MaxDepth]*request) {
 func (m *model) serve(t *testing.T, lowest int) {
 	all := m.heads(lowest)
 	heads := slices.DeleteFunc(all[:], func(r *request) bool { return r == nil })
-	isOwed := slices.ContainsFunc(m.queues[:], func(q queue[*request]) bool { return q.passedOver >= MaxPassOvers })
+	isOwed := slices.ContainsFunc(m.lanes[:], func(q lane[*request]) bool { return q.passedOver >= MaxPassOvers })
 	r := m.Next(lowest)
 	if len(heads) == 0 {
 		require.Nil(t, r)
@@ -124,7 +124,7 @@ func TestTurnsFollowLevelsArrivalsAndQuotasAndNothingIsKept(t *testing.T) {
 			require.False(t, r.IsWaiting())
 		}
 		m.check(t, quotas)
-		require.Zero(t, m.Len()+m.Parties()+m.Watched()+m.plain.children.Len())
+		require.Zero(t, m.Len()+m.Groups()+m.Watched()+m.plain.children.Len())
 		for _, q := range quotas[1:] {
 			require.Equal(t, q.Out == 0, q.IsIdle())
 		}
@@ -157,16 +157,16 @@ func TestAFullQuotaHoldsBackOnlyItsFirstRequestsWhichKeepTheirPlace(t *testing.T
 	assert.Same(t, held, m.First(0))
 }
 
-func TestAFanOutMovesAsOneParty(t *testing.T) {
+func TestAFanOutMovesAsOneGroup(t *testing.T) {
 	const parent, children = -1, 1000
 	m := newModel(3)
 	for child := range int64(children) {
 		m.join(nil, child, parent)
 	}
-	assert.Zero(t, m.Parties())
+	assert.Zero(t, m.Groups())
 	for _, level := range []int{1, 2, 0, 3} {
 		m.setLevel(parent, level)
-		assert.Equal(t, 1, m.Parties())
+		assert.Equal(t, 1, m.Groups())
 		assert.Equal(t, children, m.WaitingAt(level))
 	}
 }
@@ -176,7 +176,7 @@ func TestAQuotasRoomPassesOnWhenItsFirstRequestGoesDeeper(t *testing.T) {
 		m, q := newModel(2), &Quota[*request]{Most: 1, Out: 1}
 		m.join(q, 1)
 		second := m.join(q, 2)
-		m.setLevel(2, 0) // makes a party of its own
+		m.setLevel(2, 0) // makes a group of its own
 		if hasHeld {
 			m.setLevel(1, 0)
 		}
