@@ -14,7 +14,7 @@ export GOWORK := off
 # Runs a command in the given modules, or in all of them.
 each = @set -e; for m in $(or $(2),$(MODULES)); do echo "== $$m: $(notdir $(firstword $(1))) $(word 2,$(1))"; (cd $$m && $(1)); done
 
-.PHONY: test check lint platforms api-check api bench growth servers
+.PHONY: test check lint platforms api-check api bench goodput growth servers
 
 # bench is left to check, since the pools that it compares take long to build.
 test: servers
@@ -42,12 +42,16 @@ bench: servers
 	cd bench && go test -c -o bench.test . && : >results.out
 	@cd bench && for round in $$(seq $(ROUNDS)); do \
 		echo "round $$round of $(ROUNDS)" >&2; \
-		./bench.test -test.bench '$(or $(BENCH),.)' -test.benchtime 1x -reverse=$$((1 - round % 2)) >>results.out || { tail results.out; exit 1; }; \
+		./bench.test -test.bench '$(or $(BENCH),.)' -test.skip Goodput -test.benchtime 1x -reverse=$$((1 - round % 2)) >>results.out || { tail results.out; exit 1; }; \
 	done
 	@cd bench && go run ./report $(if $(CHART),-chart $(abspath $(CHART))) <results.out
 
+goodput: servers
+	cd bench && go test -run '^$$' -bench Goodput -benchtime 1x . | tee results.out
+	cd bench && go run ./goodput <results.out >../docs/goodput.svg
+
 growth:
-	go test -run '^$$' -bench '^BenchmarkGrowth' -benchtime 1x .
+	go test -run '^$$' -bench '^BenchmarkGrowth' -benchtime 1x . ./internal/queue
 
 servers:
 	@.ci/install-servers

@@ -49,10 +49,14 @@ func (a adapted[T]) Borrow(ctx context.Context, mode adapter.Mode) (Conn[T], err
 	return Conn[T]{l}, err
 }
 
-func (adapted[T]) DiscardStuck(c Conn[T]) {
-	c.loan.locked(func() { c.loan.conn.MarkStuck() })
-	c.Discard()
+func (adapted[T]) Discard(c Conn[T], isStuck bool) {
+	if isStuck {
+		c.loan.locked(func() { c.loan.conn.MarkStuck() })
+	}
+	c.loan.end(stock.Discarded)
 }
+
+func (adapted[T]) CutShort(c Conn[T]) { c.loan.cutShort() }
 
 func (a adapted[T]) Visit(chosen func(T) bool, hook func(context.Context, T) error) {
 	a.lock()

@@ -32,7 +32,10 @@ func (c Conn[T]) Value() (value T) {
 func (c Conn[T]) Release() { c.loan.releaseByShortcut() }
 
 // Discard gives the connection back to be closed. It does not wait for that.
-func (c Conn[T]) Discard() { c.loan.end(stock.Discarded) }
+func (c Conn[T]) Discard() {
+	c.loan.cutShort()
+	c.loan.end(stock.Discarded)
+}
 
 // Tag returns the connection's tag, or "" if it has none or the loan has ended.
 func (c Conn[T]) Tag() string { return c.loan.tag() }
@@ -61,7 +64,8 @@ func (c Conn[T]) Hijack() (value T, ok bool) {
 
 // Report tells the pool of an error that the connection gave; nil is fine. If
 // Driver.IsFatal says so, the connection is closed when it comes back, and
-// Options.Purge applies to the others. A context's error never starts a purge.
+// Options.Purge applies to the others. A context's error never starts a purge, but
+// shows the pool that a caller ran out of time, which is how it learns of an overload.
 func (c Conn[T]) Report(err error) { c.loan.report(err, true) }
 
 // StartWork says that the holder is about to use the connection, which
@@ -85,6 +89,7 @@ type conn struct {
 	ofOwner owner.Loan
 	lentAt  time.Duration
 	site    string
+	wait    queueWait
 	thread
 
 	resumed     bool // the loan before this one had the same owner
@@ -242,6 +247,7 @@ func (l loan) report(err error, mayPurge bool) (fatal bool) {
 	if err == nil || !l.isLive() {
 		return false
 	}
+	l.cutShort()
 	c, p := l.conn, l.conn.pool
 	var ours *Error // a nested request failed, which says nothing of this connection
 	if p.driver.IsFatal == nil || errors.As(err, &ours) || !p.driver.IsFatal(err) {

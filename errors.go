@@ -153,7 +153,7 @@ func (p *core) timeoutErrorLocked(r *request, causes []error) *Error {
 		e.causes = append(e.causes, ErrTooDeep)
 	}
 	if !r.ticket.IsWaiting() {
-		e.summary += " (it had a permit, and waited for a dial or a check)"
+		e.summary += diagnose.SplitWait(r.inQueue, waited-r.inQueue)
 	} else if level == 0 {
 		e.summary += diagnose.PrimaryHint(p.gate.describe(), holders.doubt, p.sparesLocked())
 	}

@@ -127,6 +127,9 @@ func (p *core) tellMoveLocked(c *stock.Slot, from, to State, why Reason) {
 func (p *core) countReleaseLocked(c *conn) {
 	held := p.clock.Now() - c.lentAt
 	p.ledger.HoldTime += held
+	if !c.isOnSpare {
+		p.ledger.lastRelease = p.clock.Now()
+	}
 	p.monitor.Moved()
 	if p.options.OnRelease != nil && c.isObserved {
 		p.tellReleaseLocked(ReleaseEvent{c.Class().Name, int(c.seat.Level), held})

@@ -53,6 +53,11 @@ type Options struct {
 	// is no limit.
 	MaxWaiting int
 
+	// FirstComeFirstServed keeps first requests in order of arrival even under overload.
+	// By default, once callers give up before their turn, the pool serves first those who
+	// can still finish. Otherwise nearly all of its work may be for callers who then leave.
+	FirstComeFirstServed bool
+
 	// MaxUses retires a connection after this many loans. The default is no limit.
 	MaxUses int
 

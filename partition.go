@@ -3,6 +3,7 @@ package nestpool
 import (
 	"slices"
 	"sync/atomic"
+	"time"
 
 	"github.com/nestpool/nestpool/internal/list"
 	"github.com/nestpool/nestpool/internal/owner"
@@ -70,6 +71,7 @@ type quota struct {
 }
 
 func (g *gate) init(o *Options) {
+	g.queue.KeepsOrder = o.FirstComeFirstServed
 	g.strict, g.routed = o.Strict || o.RouteByLevel, o.RouteByLevel
 	if len(o.Classes) > 0 || o.ClassDefaults.Max > 0 {
 		g.quotas, g.maxOf = map[string]*quota{}, func(class string) int { return o.classOptions(class).Max }
@@ -207,29 +209,31 @@ func (g *gate) enqueue(r *request, q *quota) {
 		watched = nil // nobody else can change its level
 	}
 	r.seat.quota = q
+	r.ticket.Wait = queue.Wait{Context: r.wait.Context, Since: r.since}
 	g.queue.Join(&r.ticket, r, q.inLine(), watched, func(id owner.ID) int { return g.owners.Find(id).Level() })
 }
 
 // next returns the waiting request whose turn it is, if there is a permit for it or
 // if the gate refuses it. The caller must admit or dequeue it.
-func (g *gate) next() *request {
+func (g *gate) next(now time.Duration) *request {
 	switch {
 	case g.queue.IsPlain() && !g.isFree(0):
 		return nil
 	case g.strict && g.queue.WaitingAt(g.count) > 0:
-		return g.queue.First(g.count)
+		return g.queue.Oldest(g.count)
 	}
 	for k := range g.count {
 		if !g.isFree(k) {
 			continue
 		}
+		lowest, highest := k, queue.MaxDepth
 		if k == 0 && !g.isOpen() {
-			return g.queue.Next(1)
+			lowest = 1
 		}
-		if !g.routed {
-			return g.queue.Next(k)
+		if g.routed {
+			highest = k
 		}
-		if r := g.queue.First(k); r != nil {
+		if r := g.queue.Next(lowest, highest, now); r != nil {
 			return r
 		}
 	}

@@ -174,6 +174,8 @@ type progress struct {
 	number    int64 // rises with each wait; 0 until the first
 	since     time.Duration
 	waited    time.Duration // what the ledger has of it
+	inQueue   time.Duration // how long it waited for its permit
+	wait      queueWait
 }
 
 // A thread is the goroutine that asked, and the one that started it, if that is known.
@@ -267,6 +269,7 @@ func (p *core) ask(c *claim) (loan, error) {
 	g, s := &p.gate, c.scope
 	var r *request
 	if p.mu.IsCrowded() { // it is likely to wait, and this is work that needs no lock
+		c.wait = queueWaitOf(c.ctx)
 		r = p.newRequest(c)
 	}
 	isTimed := r != nil || !p.options.isTimeless
@@ -293,6 +296,7 @@ func (p *core) ask(c *claim) (loan, error) {
 	if free && c.mode != adapter.Fresh && !g.isTooDeep(level) {
 		want := c.want()
 		if slot := p.stock.Take(g.classOf(s.class, level), &want); slot != nil {
+			c.wait = queueWait{}
 			l := p.lendLocked(slot, g.grant(&c.lineage, q, level, partition), c)
 			p.settleLocked()
 			p.unlock()
@@ -376,7 +380,7 @@ func (p *core) settleLocked() {
 func (p *core) serveLocked() {
 	for {
 		for p.gate.queue.Len() > 0 {
-			r := p.gate.next()
+			r := p.gate.next(p.clock.Now())
 			if r == nil {
 				break
 			}
@@ -409,7 +413,13 @@ func (p *core) admitLocked(r *request) {
 
 // unqueueLocked comes before r leaves the line.
 func (p *core) unqueueLocked(r *request) {
-	if p.ledger.leftQueue(r, p.clock.Now()); r.candidate != nil {
+	r.inQueue = p.clock.Now() - r.since
+	r.wait.Wait = r.ticket.Wait
+	if !r.isQueued || r.ticket.Level() > 0 {
+		r.wait = queueWait{}
+	}
+	p.ledger.leftQueue(r)
+	if r.candidate != nil {
 		p.rescuer.desk.Remove(r.candidate)
 	}
 }
@@ -482,6 +492,7 @@ func (p *core) lendLocked(slot *stock.Slot, s seat, to *claim) loan {
 		c.site = to.site
 	}
 	c.thread, c.isOnSpare = to.thread, to.isOnSpare
+	c.wait = to.wait
 	c.resumed = s.owner != nil && slot.LastOwner() == s.owner.ID()
 	s.owner.Attach(&c.ofOwner)
 	p.monitor.Moved()
@@ -584,6 +595,7 @@ func (p *core) leave(r *request) {
 	p.lock()
 	if !r.finished {
 		p.failLocked(r, p.leftErrorLocked(r, causes))
+		p.gaveUpLocked(&r.wait)
 		p.settleLocked()
 	}
 	p.unlock()
@@ -597,6 +609,7 @@ func (p *core) passOn(r *request) (err error) {
 		p.stock.PutBack(&c.Slot)
 		p.ledger.failed(&r.claim, r.since+r.waited)
 		err = p.leftErrorLocked(r, causes)
+		p.gaveUpLocked(&r.wait)
 	})
 	return err
 }
@@ -627,6 +640,7 @@ func (p *core) retry(c *claim, l loan, rejection error, newOnes *int) (loan, err
 		p.failLocked(r, ErrClosed)
 	case causes != nil:
 		p.failLocked(r, p.leftErrorLocked(r, causes))
+		p.gaveUpLocked(&r.wait)
 	case *newOnes == maxRejections || why == stock.CheckFailed && p.clock.Now() >= c.since+p.options.AcquireTimeout:
 		p.failLocked(r, p.causeErrorLocked(slot.Class(), "the driver refused every connection that was tried", rejection))
 	default:
@@ -654,6 +668,9 @@ func (p *core) releaseAndUnlock(l loan, why stock.Reason, now clock.Reading) {
 		} else if !p.clock.IsFresh() || p.options.timesLoans || p.driver.AfterRelease != nil || p.waitingLocked() > 0 {
 			p.advanceLocked(clock.Read())
 		}
+		if c.wait.endedAtDeadline(p.clock.Now()) {
+			p.cutShortLocked(c)
+		}
 		holder := c.seat.owner.ID()
 		if p.countReleaseLocked(c); c.seat.Level > 0 {
 			p.paceLocked(c)
@@ -672,7 +689,7 @@ func (p *core) releaseAndUnlock(l loan, why stock.Reason, now clock.Reading) {
 // A visitor keeps none, as it cannot set the alarm that would free it.
 func (p *core) paceLocked(c *conn) {
 	g, now := &p.gate, p.clock.Now()
-	if c.seat.Partition == 0 && g.pacer.Wants(now-c.lentAt) && !p.clock.IsVisited() && g.queue.IsPlain() && g.queue.PassOver() {
+	if c.seat.Partition == 0 && g.pacer.Wants(now-c.lentAt) && !p.clock.IsVisited() && g.queue.IsPlain() && g.queue.HoldBack() {
 		p.clock.WakeBy(g.pacer.Keep(now))
 	}
 }

@@ -56,6 +56,7 @@ func (p *core) acquireByShortcut(ctx context.Context) (loan, error) {
 		return p.acquire(ctx, s, adapter.Usual)
 	}
 	c := connOf(slot)
+	c.wait = queueWait{}
 	c.lentAt, c.thread = p.clock.Now(), thread{goroutine: asker.Goroutine}
 	c.isNew, c.isObserved, c.isOnSpare, c.resumed = false, true, false, id != 0 && slot.LastOwner() == id
 	if c.seat = p.gate.grantSole(id); id == 0 {

@@ -30,6 +30,10 @@ type Stats struct {
 	OldestWaiter time.Duration    // how long the first of them has waited
 	Partitions   []PartitionStats // the primary, then the reserved ones
 
+	// Overloaded says that connections change hands, but so slowly that callers give up.
+	// It stays set for twenty times their wait after the last did, and at least a second.
+	Overloaded bool
+
 	Acquires     int64 // that succeeded
 	Waits        int64 // requests that had to wait for more than a ping, whatever came of it
 	FailedWaits  int64 // those of them that got no connection
@@ -40,6 +44,7 @@ type Stats struct {
 	TooDeep      int64 // requests deeper than the last partition
 	Ownerless    int64 // requests with no owner, whose nesting the pool cannot see
 	Rescues      int64 // requests that were lent a spare
+	PassedOver   int64 // permits that went past the oldest first request, under overload
 	DeepestLevel int   // at which a connection was lent
 
 	Shares      int64 // further handles on a unit's connection, which Acquires leaves out
@@ -120,6 +125,7 @@ type ledger struct {
 	lastRequest int64
 	queued      int64 // requests that have waited for a permit
 	queuedTime  time.Duration
+	lastRelease time.Duration
 	Stats
 
 	cancels, classMisses, tagHits, tagMisses atomic.Int64
@@ -174,9 +180,9 @@ func (l *ledger) failed(c *claim, now time.Duration) {
 	}
 }
 
-func (l *ledger) leftQueue(r *request, now time.Duration) {
+func (l *ledger) leftQueue(r *request) {
 	if r.isQueued {
-		l.queuedTime += now - r.since
+		l.queuedTime += r.inQueue
 	}
 }
 
@@ -195,6 +201,7 @@ func (p *core) statsLocked() Stats {
 	s.Dials, s.DialFailures, s.WriteOffs, s.DialTime = f.Dials, f.DialFailures, f.WriteOffs, f.DialTime
 	s.ClassMisses, s.TagHits, s.TagMisses, s.Cancels = l.classMisses.Load(), l.tagHits.Load(), l.tagMisses.Load(), l.cancels.Load()
 	s.Acquires += l.acquires.Load()
+	s.PassedOver = p.gate.queue.PassedOver()
 	s.ClassHits = s.Acquires - s.ClassMisses
 	s.Waiting, s.Partitions = p.waitingLocked(), p.gate.stats()
 	if r := p.oldestWaiterLocked(); r != nil {

@@ -271,6 +271,7 @@ func (p *core) sweep() {
 	p.stock.SetTime(p.clock.Now())
 
 	queued, ordered := p.gate.queue.Len(), p.ordered.Len()
+	p.watchOverloadLocked()
 	p.watchForStallLocked(false)
 	p.expireRequestsLocked()
 	p.stock.Sweep()
@@ -375,6 +376,7 @@ func (p *core) watchForStallLocked(isAlone bool) {
 }
 
 func (p *core) warnOfStallLocked() {
+	p.endOverloadLocked()
 	now, threshold := p.clock.Now(), p.options.StallThreshold
 	g := &p.gate
 	s := diagnose.Stall{
@@ -386,7 +388,7 @@ func (p *core) warnOfStallLocked() {
 		// A dial that began a moment ago did not cause the stall.
 		s.AwaitsServer, s.DialError = last.Err != nil || g.queue.Len() == 0 || now-r.since >= threshold/2, last.Text
 	}
-	if r := g.queue.First(g.count); r != nil {
+	if r := g.queue.Oldest(g.count); r != nil {
 		s.TooDeep = diagnose.DepthAdvice(r.ticket.Level(), g.count-1) + diagnose.AtSite("; asked", r.site)
 	}
 	s.For = p.monitor.Stalled(now)

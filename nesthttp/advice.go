@@ -20,7 +20,10 @@ func advise(snapshot nestpool.Snapshot) []string {
 	if snapshot.LastDialError != "" {
 		add("Dials are failing, which no size will mend: %s", snapshot.LastDialError)
 	}
-	if s.OldestWaiter >= time.Second && len(snapshot.Holders) > 0 && snapshot.Holders[0].Held >= s.OldestWaiter {
+	if s.Overloaded {
+		add("The pool is overloaded: connections change hands, but callers give up before their turn. "+
+			"If the database has cores to spare, raise Primary above %d. Otherwise look there for slow statements, or send less work.", primary.Size)
+	} else if s.OldestWaiter >= time.Second && len(snapshot.Holders) > 0 && snapshot.Holders[0].Held >= s.OldestWaiter {
 		add("A request has waited %v. Look at the longest holders before you resize: a leak fills any pool.", s.OldestWaiter.Round(time.Second))
 	}
 	if s.Rescues > 0 {
@@ -32,7 +35,7 @@ func advise(snapshot nestpool.Snapshot) []string {
 	if s.Ownerless > s.Acquires/2 && s.Acquires >= enoughLoans {
 		add("Most requests have no owner, so the pool cannot see them nest. Use Middleware, Do or ByGoroutine.")
 	}
-	if s.Acquires < enoughLoans {
+	if s.Acquires < enoughLoans || s.Overloaded {
 		return advice
 	}
 	switch {

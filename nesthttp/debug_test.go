@@ -70,6 +70,7 @@ func TestAdviceFollowsWhatWasSeen(t *testing.T) {
 		"50% of requests waited": func(s *nestpool.Snapshot) { s.Stats.Waits = 1000 },
 		"could be lower":         func(s *nestpool.Snapshot) { s.Stats.Partitions[0].Peak = 2 },
 		"have no owner":          func(s *nestpool.Snapshot) { s.Stats.Ownerless = 2000 },
+		"is overloaded":          func(s *nestpool.Snapshot) { s.Stats.Overloaded, s.Stats.Waits = true, 1000 },
 		"mend: refused":          func(s *nestpool.Snapshot) { s.LastDialError = "refused" },
 	} {
 		s := nestpool.Snapshot{Stats: nestpool.Stats{Acquires: 2000, Partitions: []nestpool.PartitionStats{{Size: 8, Peak: 8}, {Size: 1}}}}

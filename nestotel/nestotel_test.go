@@ -90,6 +90,8 @@ func TestMetricsFollowTheConventionsAndIgnoreClasses(t *testing.T) {
 			"nestpool.partition.used,nestpool.partition=1 {permit} [level 0]",
 			"nestpool.partition.pending_requests,nestpool.partition=0 {request} [level 0]",
 			"nestpool.partition.pending_requests,nestpool.partition=1 {request} [level 0]",
+			"nestpool.overloaded {pool} [level 0]",
+			"nestpool.requests.passed_over {request} [counter 0]",
 			"nestpool.requests.too_deep {request} [counter 0]",
 			"nestpool.connections.closed,nestpool.reason=discarded {connection} [counter 1]",
 		}, collect(t, reader))

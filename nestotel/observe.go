@@ -62,11 +62,13 @@ func (m *Metrics) Observe(pool Source) (metric.Registration, error) {
 		pending  = i.level(dbconv.ClientConnectionPendingRequests{})
 		timeouts = i.total(dbconv.ClientConnectionTimeouts{})
 
-		size    = i.level(own{"nestpool.partition.size", "{permit}", "The permits that a partition has."})
-		used    = i.level(own{"nestpool.partition.used", "{permit}", "The permits of a partition that are out."})
-		waiting = i.level(own{"nestpool.partition.pending_requests", "{request}", "The requests at a level that wait for a permit."})
-		tooDeep = i.total(own{"nestpool.requests.too_deep", "{request}", "The requests that were deeper than the last partition."})
-		closed  = i.total(own{"nestpool.connections.closed", "{connection}", "The connections that left the pool, by reason."})
+		size       = i.level(own{"nestpool.partition.size", "{permit}", "The permits that a partition has."})
+		used       = i.level(own{"nestpool.partition.used", "{permit}", "The permits of a partition that are out."})
+		waiting    = i.level(own{"nestpool.partition.pending_requests", "{request}", "The requests at a level that wait for a permit."})
+		tooDeep    = i.total(own{"nestpool.requests.too_deep", "{request}", "The requests that were deeper than the last partition."})
+		overloaded = i.level(own{"nestpool.overloaded", "{pool}", "1 while callers give up before their turn although connections change hands, and else 0."})
+		passedOver = i.total(own{"nestpool.requests.passed_over", "{request}", "The permits that went past the oldest first request, under overload."})
+		closed     = i.total(own{"nestpool.connections.closed", "{connection}", "The connections that left the pool, by reason."})
 	)
 	if i.err != nil {
 		return nil, i.err
@@ -91,6 +93,12 @@ func (m *Metrics) Observe(pool Source) (metric.Registration, error) {
 		report(pending, s.Waiting)
 		o.ObserveInt64(timeouts, s.Timeouts, m.with())
 		o.ObserveInt64(tooDeep, s.TooDeep, m.with())
+		o.ObserveInt64(passedOver, s.PassedOver, m.with())
+		if s.Overloaded {
+			report(overloaded, 1)
+		} else {
+			report(overloaded, 0)
+		}
 		for k, part := range s.Partitions {
 			partition := attribute.Int("nestpool.partition", k)
 			reportLimit(size, part.Size, partition)

@@ -1,6 +1,7 @@
 package nestpgx
 
 import (
+	"errors"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -51,9 +52,12 @@ func (b *binding) free() {
 	}
 }
 
+var errNoConnection = errors.New("nestpgx: pgxpool gave no connection")
+
 // bind gives the permit to the connection that its acquire got, or frees it if that is nil.
 func (p *pass) bind(conn *pgx.Conn) {
 	if conn == nil {
+		p.permit.Report(errNoConnection) // its context may have ended during pgxpool's dial
 		p.permit.Release()
 		return
 	}

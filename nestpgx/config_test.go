@@ -260,3 +260,11 @@ func TestAliasesSetTheNumberOfLevels(t *testing.T) {
 		require.ErrorContains(t, err, "pool_reserved_dbnames")
 	}
 }
+
+func TestTheOverloadRuleCanBeTurnedOffInTheConnectionString(t *testing.T) {
+	config := mustParse(t, "pool_first_come_first_served=true")
+	require.True(t, config.Options.FirstComeFirstServed)
+	require.Empty(t, config.ConnConfig.RuntimeParams)
+	_, err := ParseConfig("pool_first_come_first_served=perhaps")
+	require.ErrorContains(t, err, "pool_first_come_first_served")
+}

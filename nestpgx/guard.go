@@ -28,8 +28,8 @@ import (
 // A later Guard takes the place of an earlier one.
 //
 // MaxConns is the total, and is split as the package documentation says. The options about
-// admission and diagnosis apply: Name, Primary, Reserved, Spare, MaxWaiting, Tracking,
-// Strict, TrackCallers, AcquireTimeout, StallThreshold, LeakThreshold, SkipStackDumps,
+// admission and diagnosis apply: Name, Primary, Reserved, Spare, MaxWaiting, FirstComeFirstServed,
+// Tracking, Strict, TrackCallers, AcquireTimeout, StallThreshold, LeakThreshold, SkipStackDumps,
 // Logger, OnAcquire and OnRelease. OnTransition is ignored. Any other is an error, since
 // pgxpool manages the connections, and config is then left as it was.
 func Guard(config *pgxpool.Config, o nestpool.Options) error {
@@ -49,7 +49,7 @@ func Guard(config *pgxpool.Config, o nestpool.Options) error {
 }
 
 var guardOptions = []string{
-	"Name", "Primary", "Reserved", "Spare", "MaxWaiting", "Tracking", "Strict", "TrackCallers", "AcquireTimeout",
+	"Name", "Primary", "Reserved", "Spare", "MaxWaiting", "FirstComeFirstServed", "Tracking", "Strict", "TrackCallers", "AcquireTimeout",
 	"StallThreshold", "LeakThreshold", "SkipStackDumps", "Logger", "OnAcquire", "OnRelease",
 }
 
@@ -197,14 +197,19 @@ func (g *guard) startWork(ctx context.Context, conn *pgx.Conn) context.Context {
 	return ctx
 }
 
-func (g *guard) endWork(conn *pgx.Conn) { g.bindingOf(conn).latest().EndWork() }
+// endWork reports err, by which the gate learns of work that was cut short.
+func (g *guard) endWork(conn *pgx.Conn, err error) {
+	permit := g.bindingOf(conn).latest()
+	permit.Report(err)
+	permit.EndWork()
+}
 
 func (g *guard) TraceQueryStart(ctx context.Context, conn *pgx.Conn, _ pgx.TraceQueryStartData) context.Context {
 	return g.startWork(ctx, conn)
 }
 
-func (g *guard) TraceQueryEnd(_ context.Context, conn *pgx.Conn, _ pgx.TraceQueryEndData) {
-	g.endWork(conn)
+func (g *guard) TraceQueryEnd(_ context.Context, conn *pgx.Conn, data pgx.TraceQueryEndData) {
+	g.endWork(conn, data.Err)
 }
 
 func (g *guard) TraceBatchStart(ctx context.Context, conn *pgx.Conn, _ pgx.TraceBatchStartData) context.Context {
@@ -213,16 +218,16 @@ func (g *guard) TraceBatchStart(ctx context.Context, conn *pgx.Conn, _ pgx.Trace
 
 func (*guard) TraceBatchQuery(context.Context, *pgx.Conn, pgx.TraceBatchQueryData) {}
 
-func (g *guard) TraceBatchEnd(_ context.Context, conn *pgx.Conn, _ pgx.TraceBatchEndData) {
-	g.endWork(conn)
+func (g *guard) TraceBatchEnd(_ context.Context, conn *pgx.Conn, data pgx.TraceBatchEndData) {
+	g.endWork(conn, data.Err)
 }
 
 func (g *guard) TraceCopyFromStart(ctx context.Context, conn *pgx.Conn, _ pgx.TraceCopyFromStartData) context.Context {
 	return g.startWork(ctx, conn)
 }
 
-func (g *guard) TraceCopyFromEnd(_ context.Context, conn *pgx.Conn, _ pgx.TraceCopyFromEndData) {
-	g.endWork(conn)
+func (g *guard) TraceCopyFromEnd(_ context.Context, conn *pgx.Conn, data pgx.TraceCopyFromEndData) {
+	g.endWork(conn, data.Err)
 }
 
 // isGuardedStatement reports whether the innermost Acquire on this goroutine is for a call

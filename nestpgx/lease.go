@@ -1,6 +1,7 @@
 package nestpgx
 
 import (
+	"context"
 	"errors"
 
 	"github.com/jackc/pgx/v5"
@@ -77,5 +78,7 @@ func (l lease) report(err error) {
 		l.loan.Report(errors.Join(s.farewell, err))
 	case s.conn.IsClosed():
 		l.loan.Report(err)
+	case errors.Is(err, context.Canceled) || errors.Is(err, context.DeadlineExceeded):
+		l.pool.adapted.CutShort(l.loan)
 	}
 }

@@ -17,19 +17,20 @@ import (
 // ParseConfig reads a connection string as [pgx.ParseConfig] does, and takes
 // these parameters out of it:
 //
-//	pool_max_conns                 MaxConns, at least 1     see the package documentation
-//	pool_reserved                  Options.Reserved         see the package documentation
-//	pool_reserved_dbnames          ReservedDatabases        none
-//	pool_spare                     Options.Spare            0
-//	pool_min_conns                 MinConns                 0
-//	pool_min_idle_conns            MinIdleConns             0
-//	pool_max_conn_lifetime         MaxConnLifetime          1h
-//	pool_max_conn_lifetime_jitter  MaxConnLifetimeJitter    0
-//	pool_max_conn_idle_time        MaxConnIdleTime          30m
-//	pool_health_check_period       HealthCheckPeriod        1m
-//	pool_ping_timeout              PingTimeout              0
-//	pool_broker                    nestbroker's socket      none
-//	pool_broker_level              its level for this pool  0
+//	pool_max_conns                 MaxConns, at least 1          see the package documentation
+//	pool_reserved                  Options.Reserved              see the package documentation
+//	pool_reserved_dbnames          ReservedDatabases             none
+//	pool_spare                     Options.Spare                 0
+//	pool_first_come_first_served   Options.FirstComeFirstServed  false
+//	pool_min_conns                 MinConns                      0
+//	pool_min_idle_conns            MinIdleConns                  0
+//	pool_max_conn_lifetime         MaxConnLifetime               1h
+//	pool_max_conn_lifetime_jitter  MaxConnLifetimeJitter         0
+//	pool_max_conn_idle_time        MaxConnIdleTime               30m
+//	pool_health_check_period       HealthCheckPeriod             1m
+//	pool_ping_timeout              PingTimeout                   0
+//	pool_broker                    nestbroker's socket           none
+//	pool_broker_level              its level for this pool       0
 //
 // pool_reserved lists the sizes of the reserved partitions, as in 2,1; a lone
 // 0 means no reserve. A bad value gives a [*pgconn.ParseConfigError] that names
@@ -108,6 +109,11 @@ func (c *Config) parameters() []parameter {
 		{"pool_spare", "0, 1 or 2", func(value string) bool {
 			c.Options.Spare = slices.Index([]string{"0", "1", "2"}, value)
 			return c.Options.Spare >= 0
+		}},
+		{"pool_first_come_first_served", "true or false", func(value string) bool {
+			var err error
+			c.Options.FirstComeFirstServed, err = strconv.ParseBool(value)
+			return err == nil
 		}},
 		countParameter("pool_min_conns", &c.MinConns),
 		countParameter("pool_min_idle_conns", &c.MinIdleConns),

@@ -41,7 +41,7 @@ func (p *Pool) newManager() *manager {
 		Abort: (*session).abort,
 		Begin: func(ctx context.Context, loan nestpool.Conn[*session], options pgx.TxOptions) (pgx.Tx, error) {
 			tx, err := loan.Value().conn.BeginTx(ctx, options)
-			lease{loan: loan}.report(err)
+			lease{pool: p, loan: loan}.report(err)
 			return tx, err
 		},
 		End: func(ctx context.Context, loan nestpool.Conn[*session], tx pgx.Tx, commit bool) (sound bool, err error) {
@@ -51,7 +51,7 @@ func (p *Pool) newManager() *manager {
 			} else {
 				err = s.cutOffAfter(ctx, tx.Rollback)
 			}
-			lease{loan: loan}.report(err)
+			lease{pool: p, loan: loan}.report(err)
 			// A rollback, also to a savepoint, may have undone what the tag stands for.
 			tagHolds := !s.taggedInTx || commit && err == nil && !s.hadSavepoint
 			s.taggedInTx, s.hadSavepoint = false, false

@@ -160,7 +160,9 @@ func (c *physical) close() error {
 	if c.wire.Claim() == nil {
 		_ = c.statements.closeIf(func(*plan) bool { return true }) // the connection goes next
 	}
-	return c.conn.Close()
+	err := c.conn.Close()
+	awaitCleanup(c.conn)
+	return err
 }
 
 // discard does nothing if the loan has ended.
@@ -168,9 +170,6 @@ func (s *source) discard(loan nestpool.Conn[*physical], c *physical) {
 	if loan.Value() == nil {
 		return
 	}
-	if c.isDiscarded.Store(true); c.isStuck() {
-		s.core.DiscardStuck(loan)
-	} else {
-		loan.Discard()
-	}
+	c.isDiscarded.Store(true)
+	s.core.Discard(loan, c.isStuck())
 }

@@ -98,9 +98,14 @@ func (s *source) Connect(ctx context.Context) (driver.Conn, error) {
 	return h, nil
 }
 
-// observe puts the other connections in doubt if err says that loan's is bad.
+// observe tells the pool of an operation that was cut short, and puts the other connections
+// in doubt if err says that loan's is bad.
 func (s *source) observe(ctx context.Context, loan nestpool.Conn[*physical], err error) {
-	if isBadConn(err) && ctx.Err() == nil { // some drivers answer a cancel so
+	switch {
+	case err == nil || isSkip(err):
+	case ctx.Err() != nil: // some drivers answer a cancellation with driver.ErrBadConn
+		s.core.CutShort(loan)
+	case isBadConn(err):
 		s.faults.Add(1)
 		loan.Report(err)
 	}

@@ -62,9 +62,13 @@ type Pool[T, C any] interface {
 	// Borrow is Acquire in the given mode.
 	Borrow(context.Context, Mode) (C, error)
 
-	// DiscardStuck is Discard for a connection that a call past its time limit is
-	// still using. Its slot is written off unless Driver.Close returns at once.
-	DiscardStuck(C)
+	// Discard is Conn.Discard, but is no sign that work was cut short. A connection is stuck
+	// if a call past its time limit is still using it. Its slot is then written off unless
+	// Driver.Close returns at once.
+	Discard(c C, isStuck bool)
+
+	// CutShort says that a loan's work has failed because its context ended.
+	CutShort(C)
 
 	// Visit runs hook, as Driver.Ping is run, on each idle connection that chosen
 	// picks, and waits for that. chosen is called under the pool's lock.
@@ -118,7 +122,7 @@ func (m Mode) IsTry() bool { return m == Try || m == IfIdle }
 var (
 	// ErrOverdue says that it did not answer in time. The others are then pinged.
 	ErrOverdue = errors.New("the connection did not answer in time")
-	// ErrStuck is ErrOverdue for a call that is still going; see DiscardStuck.
+	// ErrStuck is ErrOverdue for a call that is still going; see Pool.Discard.
 	ErrStuck = fmt.Errorf("%w, and the driver has not returned", ErrOverdue)
 )
 

@@ -171,3 +171,9 @@ func PrimaryHint(parts []Partition, d Doubt, spares Spares) string {
 	}
 	return " (" + hint + "a connection kept for good, such as one that runs LISTEN, takes one of those permits)"
 }
+
+// SplitWait says where a request that got a permit, but no connection, spent its wait.
+func SplitWait(inQueue, forDial time.Duration) string {
+	return fmt.Sprintf(" (%v in the queue, and then %v with a permit, waiting for a dial or a check)",
+		inQueue.Round(time.Millisecond), forDial.Round(time.Millisecond))
+}

@@ -12,12 +12,14 @@ import (
 // and so a level. It moves between lanes as one, which keeps a fan-out cheap.
 // Groups form a tree, in which each adds one holder to its parent's.
 type group[R any] struct {
-	members list.List[*Waiter[R]] // in order of arrival
-	lane    *lane[R]              // nil if it has no members
-	counted int                   // in queue.waiters
-	node    heap.Node[*group[R]]
-	level   int
-	quota   *Quota[R]
+	members  list.List[*Waiter[R]]           // in order of arrival
+	lane     *lane[R]                        // nil if it has no members
+	counted  int                             // in lane.waiters
+	ranked   [ordinary]list.List[*Waiter[R]] // the members that have a better rank than that
+	rankNode heap.Node[*group[R]]
+	node     heap.Node[*group[R]]
+	level    int
+	quota    *Quota[R]
 
 	groupKey[R]
 	children          list.List[*group[R]]
@@ -148,11 +150,15 @@ func (l *Queue[R]) relevel(p *group[R]) {
 func (l *Queue[R]) enter(t *Waiter[R], p *group[R]) {
 	t.group = p
 	p.members.PushBack(&t.inGroup, t)
+	if t.rank != ordinary {
+		p.ranked[t.rank].PushBack(&t.inRank, t)
+	}
 	l.place(p)
 }
 
 func (l *Queue[R]) exit(t *Waiter[R]) {
 	t.inGroup.Remove()
+	t.inRank.Remove()
 	l.place(t.group)
 	t.group = nil
 }
@@ -169,16 +175,49 @@ func (l *Queue[R]) place(p *group[R]) {
 	}
 }
 
-func (p *group[R]) moveTo(q *lane[R]) {
-	if old := p.lane; old != nil {
-		if old.waiters -= p.counted; old != q {
-			if old.groups.Remove(&p.node); old.waiters == 0 {
-				old.passedOver = 0
-			}
+// moveTo must also follow each change of p's members. The lane is nil if there are none.
+func (p *group[R]) moveTo(to *lane[R]) {
+	if from := p.lane; from != nil {
+		from.waiters -= p.counted
+		if from != to {
+			from.remove(p)
 		}
 	}
-	if p.lane, p.counted = q, p.members.Len(); q != nil {
-		q.waiters += p.counted
-		q.groups.Set(&p.node, p, p.members.First().arrival)
+	p.lane = to
+	p.counted = p.members.Len()
+	if to == nil {
+		return
 	}
+	to.waiters += p.counted
+	to.groups.Set(&p.node, p, p.members.First().arrival)
+	if p.level == 0 {
+		to.byRank.Set(&p.rankNode, p, p.best().rankKey())
+	}
+}
+
+func (q *lane[R]) remove(p *group[R]) {
+	q.groups.Remove(&p.node)
+	q.byRank.Remove(&p.rankNode)
+	if q.waiters == 0 {
+		q.lostTurns = 0
+	}
+}
+
+// best returns the member that goes first while the oldest is passed over.
+func (p *group[R]) best() *Waiter[R] {
+	for rank := range p.ranked {
+		if w := p.ranked[rank].First(); w != nil {
+			return w
+		}
+	}
+	return p.members.Last()
+}
+
+// rankKey is lowest for the waiter that goes first.
+func (t *Waiter[R]) rankKey() int64 {
+	const rankWidth = 1 << 60
+	if t.rank == ordinary {
+		return int64(ordinary+1)*rankWidth - t.arrival
+	}
+	return int64(t.rank)*rankWidth + t.arrival
 }

@@ -20,6 +20,14 @@ const (
 
 // A Queue needs SetDepth before use, and must not be copied.
 type Queue[R any] struct {
+	// Overload is told by the queue's user of the callers who give up.
+	Overload Overload
+
+	// KeepsOrder has first requests served in order of arrival, even under overload.
+	KeepsOrder bool
+
+	passedOver int64 // see PassedOver
+
 	all     list.List[*Waiter[R]] // in order of arrival
 	arrived int64
 	depth   int
@@ -37,19 +45,24 @@ const tooDeep = MaxDepth
 
 // A Waiter is a request's place in a queue. The request embeds it.
 type Waiter[R any] struct {
+	Wait Wait // set before Join
+
 	request R
 	arrival int64
 	group   *group[R]
 	inAll   list.Link[*Waiter[R]]
 	inGroup list.Link[*Waiter[R]]
+	rank    rank
+	inRank  list.Link[*Waiter[R]]
 	stakes  []stake[R]
 }
 
-// A queue serves its groups in the order in which their first members arrived.
+// A lane has the waiters of one level.
 type lane[R any] struct {
-	groups     heap.Heap[*group[R]]
-	waiters    int
-	passedOver int
+	groups    heap.Heap[*group[R]] // by the arrival of their oldest members
+	byRank    heap.Heap[*group[R]] // by their best members; only for first requests
+	waiters   int
+	lostTurns int // to deeper lanes, since its last
 }
 
 // Len returns the number of requests that wait.
@@ -84,6 +97,8 @@ func (t *Waiter[R]) Level() int { return t.group.level }
 func (l *Queue[R]) Join(t *Waiter[R], request R, q *Quota[R], owners []int64, levelOf func(int64) int) {
 	l.arrived++
 	t.request, t.arrival = request, l.arrived
+	l.Overload.arrived(&t.Wait)
+	t.rank = l.Overload.rankOf(&t.Wait, t.Wait.Since)
 	l.all.PushBack(&t.inAll, t)
 	p := &l.plain
 	if q != nil {
@@ -122,75 +137,20 @@ func (l *Queue[R]) SetDepth(depth int) {
 	}
 }
 
-// First returns the request that has waited longest at a level, or the zero R.
-func (l *Queue[R]) First(level int) (none R) {
-	if level == 0 {
-		l.parkFull()
-	}
-	if p := l.laneAt(level).groups.First(); p != nil {
-		return p.members.First().request
+// Oldest returns the request that has waited longest at a level above 0, or the zero R.
+func (l *Queue[R]) Oldest(level int) (none R) {
+	if w := l.laneAt(level).oldest(); w != nil {
+		return w.request
 	}
 	return none
 }
 
-// Next returns the request that gets a permit which is for levels from lowest up, or
-// the zero R. The request must leave.
-//
-// The deepest goes first, because it holds locks. Requests that are too deep may
-// take any permit, but have no more priority than first requests.
-func (l *Queue[R]) Next(lowest int) (none R) {
-	if t := l.plain.members.First(); t != nil && lowest == 0 && l.IsPlain() {
-		l.lanes[0].passedOver = 0
-		return t.request
+// oldest returns nil if the lane is empty.
+func (q *lane[R]) oldest() *Waiter[R] {
+	if g := q.groups.First(); g != nil {
+		return g.members.First()
 	}
-	var turn *lane[R]
-	for level := l.depth - 1; level >= max(lowest, 1); level-- {
-		turn = contest(turn, &l.lanes[level])
-	}
-	last := &l.lanes[tooDeep]
-	if lowest == 0 {
-		l.parkFull()
-		last = earlier(last, &l.lanes[0])
-	}
-	if turn = contest(turn, last); turn == nil {
-		return none
-	}
-	turn.passedOver = 0
-	return turn.groups.First().members.First().request
-}
-
-// PassOver reports whether the head of the first requests may lose one more permit to a
-// deeper request that has yet to come, and if so counts that.
-func (l *Queue[R]) PassOver() bool {
-	q := &l.lanes[0]
-	if q.waiters == 0 || q.passedOver >= MaxPassOvers {
-		return false
-	}
-	q.passedOver++
-	return true
-}
-
-// contest gives the turn to the deeper queue, unless the shallower one has lost too often.
-func contest[R any](deeper, shallower *lane[R]) *lane[R] {
-	switch {
-	case shallower.waiters == 0:
-		return deeper
-	case deeper == nil:
-		return shallower
-	case shallower.passedOver < MaxPassOvers:
-		shallower.passedOver++
-		return deeper
-	default:
-		deeper.passedOver++
-		return shallower
-	}
-}
-
-func earlier[R any](a, b *lane[R]) *lane[R] {
-	if a.waiters == 0 || b.waiters > 0 && b.groups.First().node.Key() < a.groups.First().node.Key() {
-		return b
-	}
-	return a
+	return nil
 }
 
 func (l *Queue[R]) laneAt(level int) *lane[R] {

@@ -1,0 +1,110 @@
+package queue
+
+import "time"
+
+// Next is the one place that picks a waiter. It returns the request that gets a permit
+// which is for the levels from lowest to highest, or the zero R. The request must leave.
+//
+// The deepest goes first, because it holds locks. Requests that are too deep may take any
+// permit that is for MaxDepth, but have no more priority than first requests.
+func (l *Queue[R]) Next(lowest, highest int, now time.Duration) (none R) {
+	var turn *lane[R]
+	for level := min(highest, l.depth-1); level >= max(lowest, 1); level-- {
+		turn = contest(turn, &l.lanes[level])
+	}
+
+	var last *Waiter[R] // the one that has the least priority
+	if lowest == 0 {
+		last = l.pickFirstRequest(now)
+	}
+	if highest >= MaxDepth {
+		last = earlier(last, l.lanes[tooDeep].oldest())
+	}
+	if last != nil {
+		turn = contest(turn, last.group.lane)
+	}
+
+	if turn == nil {
+		return none
+	}
+	turn.lostTurns = 0
+	if turn != &l.lanes[0] {
+		return turn.oldest().request
+	}
+	if last != turn.oldest() {
+		l.passedOver++
+	}
+	l.Overload.served(&last.Wait)
+	return last.request
+}
+
+// pickFirstRequest returns nil if no first request may have a permit.
+func (l *Queue[R]) pickFirstRequest(now time.Duration) *Waiter[R] {
+	l.parkFull()
+	oldest := l.lanes[0].oldest()
+	if oldest == nil || l.KeepsOrder || !l.Overload.mayPassOver(&oldest.Wait, now) {
+		return oldest
+	}
+	best := l.bestRanked(now)
+	if best.rank != underWay && l.Overload.isYoung(&oldest.Wait, now) {
+		return oldest
+	}
+	return best
+}
+
+// bestRanked needs a first request that may have a permit.
+func (l *Queue[R]) bestRanked(now time.Duration) *Waiter[R] {
+	first := &l.lanes[0]
+	for {
+		g := first.byRank.First()
+		w := g.best()
+		switch {
+		case g.quota.IsFull():
+			g.moveTo(&g.quota.parked)
+		case l.Overload.rankOf(&w.Wait, now) > w.rank:
+			w.rank = ordinary
+			w.inRank.Remove()
+			g.moveTo(first)
+		default:
+			return w
+		}
+	}
+}
+
+// PassedOver counts the permits that have gone past the oldest first request, to a later one.
+func (l *Queue[R]) PassedOver() int64 { return l.passedOver }
+
+// HoldBack reports whether the head of the first requests may lose one more permit to a
+// deeper request that has yet to come, and if so counts that.
+func (l *Queue[R]) HoldBack() bool {
+	q := &l.lanes[0]
+	if q.waiters == 0 || q.lostTurns >= MaxPassOvers {
+		return false
+	}
+	q.lostTurns++
+	return true
+}
+
+// contest gives the turn to the deeper lane, unless the shallower one has lost too often.
+func contest[R any](deeper, shallower *lane[R]) *lane[R] {
+	switch {
+	case shallower.waiters == 0:
+		return deeper
+	case deeper == nil:
+		return shallower
+	case shallower.lostTurns < MaxPassOvers:
+		shallower.lostTurns++
+		return deeper
+	default:
+		deeper.lostTurns++
+		return shallower
+	}
+}
+
+// earlier returns the waiter that arrived first. Either may be nil.
+func earlier[R any](a, b *Waiter[R]) *Waiter[R] {
+	if a == nil || b != nil && b.arrival < a.arrival {
+		return b
+	}
+	return a
+}
