@@ -101,7 +101,7 @@ func TestAStallAndAnOutageAreNoOverload(t *testing.T) {
 				breakPool(t, p, server)
 				busyHour.Offer(twiceTheLoad(p, justRelease))
 				assert.Len(t, log.with("stalled"), 1)
-				assert.Empty(t, log.with("overload"))
+				assert.Empty(t, log.with("overloaded"))
 			})
 		})
 	}

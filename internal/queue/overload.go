@@ -153,9 +153,13 @@ func (o *Overload) judgeTrial(w Wait, now time.Duration) {
 	}
 	o.excess += toleratedOneIn
 	if o.excess > giveUpsToFailTrial*toleratedOneIn {
-		o.lastGiveUp = now
-		o.putOffTrial(now, min(4*o.trialGap, maxTrialGap))
+		o.failTrial(now)
 	}
+}
+
+func (o *Overload) failTrial(now time.Duration) {
+	o.lastGiveUp = now
+	o.putOffTrial(now, min(4*o.trialGap, maxTrialGap))
 }
 
 func (o *Overload) putOffTrial(now, gap time.Duration) {
@@ -174,7 +178,10 @@ func (o *Overload) arrived(w *Wait) {
 }
 
 // served notes that w has got its permit.
-func (o *Overload) served(w *Wait) {
+func (o *Overload) served(w *Wait, now time.Duration) {
+	if o.isOnTrial && w.began >= o.trialAt && w.permits == 0 && o.isNearlyOut(w, now) {
+		o.failTrial(now) // before any work is wasted
+	}
 	w.wasServed = true
 	if w.permits == 0 {
 		o.waits++
@@ -193,6 +200,11 @@ func (o *Overload) mayPassOver(w *Wait, now time.Duration) bool {
 
 // isYoung reports whether a waiter still has ample time to finish.
 func (o *Overload) isYoung(w *Wait, now time.Duration) bool { return now-w.Since < o.patience.usual/4 }
+
+// isNearlyOut reports whether a waiter has used three quarters of the usual patience.
+func (o *Overload) isNearlyOut(w *Wait, now time.Duration) bool {
+	return now-w.Since >= o.patience.usual*3/4
+}
 
 func (o *Overload) rankOf(w *Wait, now time.Duration) rank {
 	switch {

@@ -29,7 +29,7 @@ func (o *Overload) giveUp(n int, wait, now time.Duration) {
 func (o *Overload) serve(context <-chan struct{}, now time.Duration) Wait {
 	w := Wait{Context: context, Since: now}
 	o.arrived(&w)
-	o.served(&w)
+	o.served(&w, now)
 	return w
 }
 

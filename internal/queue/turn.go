@@ -34,7 +34,7 @@ func (l *Queue[R]) Next(lowest, highest int, now time.Duration) (none R) {
 	if last != turn.oldest() {
 		l.passedOver++
 	}
-	l.Overload.served(&last.Wait)
+	l.Overload.served(&last.Wait, now)
 	return last.request
 }
 
