@@ -20,6 +20,7 @@ func init() {
 type extras struct {
 	adapter.Settings
 	patientDials, patientWaits bool
+	choseNoPurge               bool // Options.Purge was left at its default
 	beforeLend                 func(ctx context.Context, conn box, ownDial bool) error
 	isLeaving                  func(box) bool
 }
@@ -32,6 +33,7 @@ func attach[T any](p *Pool[T], o *Options) {
 	}
 	x := &p.core.driver.extras
 	given.Pool, x.Settings = adapted[T]{p.core}, given.Settings
+	x.choseNoPurge = o.Purge == 0
 	x.patientDials, x.patientWaits = x.Patient && o.DialTimeout == 0, x.Patient && o.AcquireTimeout == 0
 	if given.BeforeLend != nil {
 		x.beforeLend = func(ctx context.Context, b box, own bool) error { return given.BeforeLend(ctx, unbox[T](b), own) }
@@ -56,7 +58,7 @@ func (adapted[T]) Discard(c Conn[T], isStuck bool) {
 	c.loan.end(stock.Discarded)
 }
 
-func (adapted[T]) CutShort(c Conn[T]) { c.loan.cutShort() }
+func (adapted[T]) CutShort(c Conn[T], err error) { c.loan.report(err, false) }
 
 func (a adapted[T]) Visit(chosen func(T) bool, hook func(context.Context, T) error) {
 	a.lock()
@@ -87,7 +89,17 @@ func (a adapted[T]) Resize(primary int, reserved []int, spares int) error {
 	return a.resize(primary, reserved, spares)
 }
 
-func (a adapted[T]) ReadAhead(c Conn[T]) func() { return a.readAhead(c.loan) }
+func (a adapted[T]) OfferRows(c Conn[T], move func() time.Duration) { a.offerRows(c.loan, move) }
+
+func (a adapted[T]) RowsMoved(c Conn[T]) func() { return a.rowsMoved(c.loan) }
+
+func (a adapted[T]) AwaitClose(c Conn[T]) {
+	a.lock()
+	defer a.unlock()
+	for c.loan.conn.IsClosing() {
+		a.awaitChangeLocked(nil)
+	}
+}
 
 func (adapted[T]) IsOnSpare(c Conn[T]) bool {
 	return c.loan.share == nil && c.loan.isLive() && c.loan.conn.isOnSpare
@@ -98,11 +110,14 @@ func (a adapted[T]) IsCrowded() bool { return a.mu.IsCrowded() }
 func (a adapted[T]) Warn(message string, args ...any) { a.errands.Warn(true, message, args...) }
 
 // seemsDeeperLocked reports whether a request is too deep only by loans that are
-// on their way back, such as a cancelled transaction's.
+// on their way back, such as a cancelled transaction's, or by rows that were moved.
 func (p *core) seemsDeeperLocked(c *claim) bool {
 	level := int(c.level)
+	if p.gate.owners.HasGap(&c.lineage) {
+		level--
+	}
 	if p.driver.isLeaving == nil || level > 4*maxPartitions {
-		return false
+		return !p.gate.isTooDeep(level)
 	}
 	for held := range p.gate.owners.Loans(&c.lineage) {
 		if p.driver.isLeaving(held.(*conn).value) {

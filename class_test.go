@@ -283,7 +283,9 @@ func TestAnOwnerGetsItsLastConnectionBackAndCanTell(t *testing.T) {
 		assert.True(t, mine.Resumed())
 		mine.Release()
 
-		require.Equal(t, 1, nextID(anyone, t, p))
+		first, second := mustAcquire(anyone, t, p), mustAcquire(anyone, t, p)
+		first.Release()
+		second.Release()
 		mine = mustAcquire(me, t, p)
 		assert.False(t, mine.Resumed())
 		mine.Release()

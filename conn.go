@@ -254,13 +254,14 @@ func (l loan) report(err error, mayPurge bool) (fatal bool) {
 		return false
 	}
 	mayPurge = mayPurge && !errors.Is(err, context.Canceled) && !errors.Is(err, context.DeadlineExceeded)
+	onlyChecks := p.options.Purge == PurgeCheckAll || p.driver.choseNoPurge && p.driver.MayBeOneSession != nil && p.driver.MayBeOneSession(err)
 	p.change(func() {
 		// If a purge has doomed it already, or made it suspect, this is the same outage.
-		if !l.isLive() || !c.Doom(stock.Fatal) || !mayPurge || c.IsSuspect() || p.options.Purge == PurgeFailingOnly {
+		if !l.isLive() || !c.Doom(stock.Fatal) || !mayPurge || c.IsSuspect() && onlyChecks || p.options.Purge == PurgeFailingOnly {
 			return
 		}
 		p.ledger.Purges++
-		if class := c.Class().Name; p.options.Purge == PurgeCheckAll {
+		if class := c.Class().Name; onlyChecks {
 			p.stock.Suspect(class)
 		} else {
 			p.stock.Retire(class, stock.Purged)

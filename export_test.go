@@ -54,7 +54,7 @@ func ShortcutsTaken[T any](p *Pool[T]) int64 {
 func Insides[T any](p *Pool[T]) []any {
 	return peek(p, func(p *core) []any {
 		g := &p.gate
-		all := []any{g.primaryReturns, g.ceiling, g.isTight, g.partitions[evidenceSpare], p.rescuer.isAlert, p.clock.WakeAt()}
+		all := []any{g.primaryReturns, g.ceiling, g.isTight, g.partitions[evidenceSpare], p.spares.isAlert, p.clock.WakeAt()}
 		monitor := p.monitor // a copy, since asking starts its clock
 		all = append(all, monitor.StallAt(p.clock.Now(), 0, false))
 		for slot := range p.stock.Slots() {
@@ -135,6 +135,6 @@ func (p *core) checkWaiters(expect expectation) {
 		expect(!free && !g.refuses(level), "a request at level %d waits needlessly", level)
 		expect(r.ticket.Level() == level, "a request at level %d waits at %d", level, r.ticket.Level())
 	}
-	expect(p.rescuer.desk.Len() <= g.queue.Len(), "a request that has left may still get a spare")
+	expect(p.spares.policy.Len() <= g.queue.Len(), "a request that has left may still get a spare")
 	expect(g.queue.Len() > 0 || g.queue.Watched()+g.queue.Groups() == 0, "the line keeps owners for nobody")
 }

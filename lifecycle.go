@@ -127,10 +127,10 @@ func (p *core) tellMoveLocked(c *stock.Slot, from, to State, why Reason) {
 func (p *core) countReleaseLocked(c *conn) {
 	held := p.clock.Now() - c.lentAt
 	p.ledger.HoldTime += held
-	if !c.isOnSpare {
+	if !c.seat.isSpare() { // a spare that serves statements must not hide a leak
 		p.ledger.lastRelease = p.clock.Now()
+		p.monitor.Moved()
 	}
-	p.monitor.Moved()
 	if p.options.OnRelease != nil && c.isObserved {
 		p.tellReleaseLocked(ReleaseEvent{c.Class().Name, int(c.seat.Level), held})
 	}

@@ -16,7 +16,8 @@ import (
 // permit. It passes from the waiter to its loan. The zero queueWait is of no interest.
 type queueWait struct {
 	queue.Wait
-	deadline time.Time // zero if the context has none
+	deadline  time.Time // zero if the context has none
+	wasQueued bool
 }
 
 // queueWaitOf must be called without the lock, since a context's methods are the caller's code.
@@ -31,30 +32,39 @@ func queueWaitOf(ctx context.Context) (w queueWait) {
 // endedAtDeadline reports whether the context's deadline has passed only just now. A holder
 // that goes on for longer has used the deadline for its wait alone.
 func (w *queueWait) endedAtDeadline(now time.Duration) bool {
-	const promptly = 32 // as a fraction of the request's age
-	if w.deadline.IsZero() || !isDone(w.Context) {
+	const soon = 32 // as a fraction of the request's age
+	if !w.wasQueued || w.deadline.IsZero() || !isDone(w.Context) {
 		return false
 	}
 	late := time.Since(w.deadline)
-	return late >= 0 && late <= (now-w.Since)/promptly
+	return late >= 0 && late <= (now-w.Since)/soon
 }
 
 // briefOverload is how long a burst may last without being logged.
 const briefOverload = 500 * time.Millisecond
 
-// gaveUpLocked is for a request whose context has ended, and that has not had its work done.
+// gaveUpLocked is for a request that has run out of time or was cancelled, before its work was done.
 func (p *core) gaveUpLocked(w *queueWait) {
-	if w.Context == nil {
+	if !w.wasQueued {
 		return
 	}
-	now := p.clock.Now()
-	p.gate.queue.Overload.GaveUp(w.Wait, now, p.gate.queue.Len())
-	// In a stall callers give up too, but no loan has ended during most of their wait.
-	isMoving := now-p.ledger.lastRelease <= (now-w.Since)/2
-	*w = queueWait{}
+	p.gate.queue.Overload.GaveUp(w.Wait, p.clock.Now(), p.gate.queue.Len())
 	p.watchOverloadLocked()
-	if isMoving && !p.ledger.Overloaded && p.gate.queue.Overload.HasLasted(briefOverload, now) {
-		p.ledger.Overloaded = true
+	p.beginOverloadLocked(w.Since)
+	*w = queueWait{}
+}
+
+// beginOverloadLocked logs an overload once callers have been giving up for a while, although
+// loans ended during their waits. In a stall they give up too, but no loan ends.
+func (p *core) beginOverloadLocked(waitBegan time.Duration) {
+	l, now := &p.ledger, p.clock.Now()
+	switch {
+	case !p.gate.queue.Overload.IsOn() || l.lastRelease <= waitBegan:
+		l.movingSince = 0
+	case l.movingSince == 0:
+		l.movingSince = now
+	case !l.Overloaded && waitBegan >= l.movingSince && now-l.movingSince >= briefOverload:
+		l.Overloaded = true
 		p.warnLocked(p.describeOverloadLocked().Began())
 	}
 }
@@ -64,7 +74,7 @@ func (p *core) cutShortLocked(c *conn) {
 	waited := c.lentAt - c.wait.Since
 	held := p.clock.Now() - c.lentAt
 	// A slow statement that runs out of time by itself says nothing of the queue.
-	if isDone(c.wait.Context) && waited >= held {
+	if c.wait.wasQueued && isDone(c.wait.Context) && waited >= held {
 		p.gaveUpLocked(&c.wait)
 	}
 }

@@ -91,6 +91,12 @@ func TestAStallAndAnOutageAreNoOverload(t *testing.T) {
 				ownerHolding(t, p, 1)
 			}
 		},
+		"a leak that ends": func(t *testing.T, p *fakePool, _ *fakeServer) {
+			for range busyHour.Connections {
+				_, held := ownerHolding(t, p, 1)
+				time.AfterFunc(busyHour.Settle+busyHour.Measure-200*time.Millisecond, held[0].Release)
+			}
+		},
 		"hanging dials": func(_ *testing.T, _ *fakePool, s *fakeServer) { s.onConnect = slowDial(time.Hour) },
 	} {
 		t.Run(name, func(t *testing.T) {
@@ -158,6 +164,41 @@ func TestABusyPoolThatServesEverybodyKeepsItsOrder(t *testing.T) {
 			})
 		})
 	}
+}
+
+func TestCallersWhoLeaveNowAndThenAmongWorkersAreNoOverload(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		p := plainPool(t, nestpool.Options{Primary: 4})
+		work := func(ctx context.Context, _ *fakeConn) error { return take(ctx, 10*time.Millisecond) }
+		running, stop := context.WithCancel(t.Context())
+		var workers sync.WaitGroup
+		for range 20 {
+			workers.Go(func() {
+				for running.Err() == nil {
+					_ = p.Do(running, work)
+				}
+			})
+		}
+		for range 30 {
+			time.Sleep(400 * time.Millisecond)
+			ctx, cancel := context.WithTimeout(t.Context(), 30*time.Millisecond)
+			assert.ErrorIs(t, p.Do(ctx, work), context.DeadlineExceeded)
+			cancel()
+		}
+		assert.Zero(t, p.Stats().PassedOver)
+		stop()
+		workers.Wait()
+	})
+}
+
+func TestCallersWhoRunIntoAcquireTimeoutAreAnOverloadToo(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		p := plainPool(t, nestpool.Options{Primary: busyHour.Connections, AcquireTimeout: 100 * time.Millisecond})
+		flow := twiceTheLoad(p, justRelease)
+		flow.Context = traffic.Deadline(125 * time.Millisecond)
+		assert.Greater(t, busyHour.Offer(flow)[0].Goodput, 0.95)
+		assert.True(t, p.Stats().Overloaded)
+	})
 }
 
 func TestAFewCallersWhoLeaveChangeNobodysTurn(t *testing.T) {

@@ -62,12 +62,15 @@ type seat struct {
 	owner.Permit
 	owner *owner.Owner // nil if the request had none
 	quota *quota       // nil if its class has no maximum
+
+	isMoved bool // it is a spare whose rows have been moved into memory
 }
 
 // A quota is a class's maximum, for as long as the class has permits or waiters.
 type quota struct {
 	queue.Quota[*request]
-	class string
+	class   string
+	movedAt time.Duration // when a waiter last got one of its permits
 }
 
 func (g *gate) init(o *Options) {
@@ -95,6 +98,19 @@ func (g *gate) isOpen() bool {
 // lowestFree returns the lowest partition up to level that has a free permit.
 func (g *gate) lowestFree(level int) (partition int, ok bool) {
 	for k := range min(level+1, g.count) {
+		if g.isFree(k) {
+			return k, true
+		}
+	}
+	return 0, false
+}
+
+// anyFree is for a loan that nests nothing and ends soon, and so may have any permit.
+func (g *gate) anyFree() (partition int, ok bool) {
+	if g.routed {
+		return 0, g.isFree(0)
+	}
+	for k := range g.partitions {
 		if g.isFree(k) {
 			return k, true
 		}
@@ -164,6 +180,9 @@ func (g *gate) tellLine(l *owner.Lineage) {
 // Under RouteByLevel it is the seat's own, as a connection keeps its place in the
 // proxy's pool for its level, and its owner must not ask for that level again.
 //
+// It is also the seat's own for a spare whose rows have been moved, or a nested loan would
+// inherit the spare. The owner's other permits keep their levels, as its rows are still open.
+//
 // It reports whether the capacity may have fallen.
 func (g *gate) giveBack(s seat) (isDraining bool) {
 	if q := s.quota; q != nil {
@@ -175,6 +194,8 @@ func (g *gate) giveBack(s seat) (isDraining bool) {
 		var heir *owner.Owner
 		if g.routed {
 			g.owners.Drop(o, s.Level)
+		} else if s.isMoved && !g.strict && g.owners.TakeOut(o, s.Permit) {
+			s.isMoved = false
 		} else {
 			s.Permit, heir = g.owners.Pop(o)
 		}
@@ -215,7 +236,7 @@ func (g *gate) enqueue(r *request, q *quota) {
 
 // next returns the waiting request whose turn it is, if there is a permit for it or
 // if the gate refuses it. The caller must admit or dequeue it.
-func (g *gate) next(now time.Duration) *request {
+func (g *gate) next(favourite *queue.Waiter[*request], now time.Duration) *request {
 	switch {
 	case g.queue.IsPlain() && !g.isFree(0):
 		return nil
@@ -233,7 +254,7 @@ func (g *gate) next(now time.Duration) *request {
 		if g.routed {
 			highest = k
 		}
-		if r := g.queue.Next(lowest, highest, now); r != nil {
+		if r := g.queue.Next(lowest, highest, favourite, now); r != nil {
 			return r
 		}
 	}
@@ -301,7 +322,8 @@ func (g *gate) findQuota(class string) *quota {
 	q := g.quotas[class]
 	if q == nil && g.maxOf(class) > 0 {
 		q = g.spareQuotas.Get()
-		q.class, q.Most, g.quotas[class] = class, g.maxOf(class), q
+		q.class, q.Most, q.movedAt = class, g.maxOf(class), 0
+		g.quotas[class] = q
 	}
 	return q
 }

@@ -50,7 +50,7 @@ type core struct {
 	stock   stock.Stock
 	ordered heap.Heap[*request] // those that have a permit and no connection, the oldest first
 	tasks   tasks
-	rescuer rescuer
+	spares  spares
 }
 
 // An outbox has what must wait until the lock is dropped.
@@ -168,7 +168,7 @@ type progress struct {
 	seemsDeep bool // see seemsDeeperLocked
 	hasWaited bool // for more than a ping
 	isOnSpare bool // as a single statement
-	isReader  bool // see readAhead
+	isReader  bool // see rowsMoved
 	level     int32
 	tooDeepAt int32 // the level at which it was found too deep, or 0
 	number    int64 // rises with each wait; 0 until the first
@@ -242,7 +242,7 @@ func (p *core) borrow(c *claim) (loan, error) {
 	if c.goroutine = asker.Goroutine; c.goroutine == 0 {
 		c.goroutine = goroutine.ID()
 	}
-	if p.options.Spare > 0 && p.rescuer.wantsParents.Load() {
+	if p.options.Spare > 0 && p.spares.wantsParents.Load() {
 		c.parent = stacks.Parent()
 	}
 
@@ -280,7 +280,7 @@ func (p *core) ask(c *claim) (loan, error) {
 	}
 	level, q := g.owners.Level(&c.lineage), g.quotaOf(s.class)
 	c.level, c.since = int32(level), p.clock.Now()
-	if c.isReader = p.options.Spare > 0 && p.rescuer.isReader(&c.lineage); c.isReader {
+	if c.isReader = p.options.Spare > 0 && p.isReaderLocked(&c.lineage); c.isReader {
 		g.tidy(q)
 		q = nil
 	}
@@ -372,7 +372,7 @@ func (p *core) recycle(r *request) {
 
 // settleLocked hands out whatever the last change made available.
 func (p *core) settleLocked() {
-	if p.gate.queue.Len() > 0 || !p.stock.IsSettled() || p.rescuer.isAlert {
+	if p.gate.queue.Len() > 0 || !p.stock.IsSettled() || p.spares.isAlert {
 		p.serveLocked()
 	}
 }
@@ -380,7 +380,7 @@ func (p *core) settleLocked() {
 func (p *core) serveLocked() {
 	for {
 		for p.gate.queue.Len() > 0 {
-			r := p.gate.next(p.clock.Now())
+			r := p.gate.next(p.favouriteLocked(), p.clock.Now())
 			if r == nil {
 				break
 			}
@@ -408,6 +408,7 @@ func (p *core) admitLocked(r *request) {
 	}
 	p.unqueueLocked(r)
 	r.seat = p.gate.admit(r)
+	p.noteQueueMovedLocked(r.seat)
 	p.supplyLocked(r)
 }
 
@@ -415,12 +416,10 @@ func (p *core) admitLocked(r *request) {
 func (p *core) unqueueLocked(r *request) {
 	r.inQueue = p.clock.Now() - r.since
 	r.wait.Wait = r.ticket.Wait
-	if !r.isQueued || r.ticket.Level() > 0 {
-		r.wait = queueWait{}
-	}
+	r.wait.wasQueued = r.isQueued && r.ticket.Level() == 0
 	p.ledger.leftQueue(r)
 	if r.candidate != nil {
-		p.rescuer.desk.Remove(r.candidate)
+		p.spares.policy.Remove(r.candidate)
 	}
 }
 
@@ -457,6 +456,7 @@ func (p *core) obeyLocked() (acted bool) {
 			p.closeOrderLocked(r)
 			l := p.lendLocked(e.Slot, r.seat, &r.claim)
 			l.conn.isNew = e.From == stock.Absent
+			p.noteQueueMovedLocked(r.seat)
 			p.finishLocked(r, l, nil)
 		case stock.Failed:
 			r := e.Order.For.(*request)
@@ -495,7 +495,9 @@ func (p *core) lendLocked(slot *stock.Slot, s seat, to *claim) loan {
 	c.wait = to.wait
 	c.resumed = s.owner != nil && slot.LastOwner() == s.owner.ID()
 	s.owner.Attach(&c.ofOwner)
-	p.monitor.Moved()
+	if !s.isSpare() {
+		p.monitor.Moved()
+	}
 	p.ledger.DeepestLevel = max(p.ledger.DeepestLevel, int(s.Level))
 	l := loan{conn: c, number: c.lease.Load()}
 	if p.options.watchesHolders {
@@ -509,6 +511,7 @@ func (p *core) lendLocked(slot *stock.Slot, s seat, to *claim) loan {
 // failLocked finishes r with err, whatever it is waiting for.
 func (p *core) failLocked(r *request, err error) {
 	if r.ticket.IsWaiting() {
+		p.spares.policy.GaveUp(p.clock.Now(), p.clock.Now()-r.since)
 		p.unqueueLocked(r)
 		p.gate.dequeue(r)
 	} else {
@@ -547,16 +550,20 @@ func (p *core) waitAndUnlock(r *request, c *claim) (loan, error) {
 		p.ledger.beganToWait(r)
 		p.watchForStallLocked(p.waitingLocked() == 1)
 		if p.options.Spare > 0 && r.isQueued {
-			p.nudgeLocked(r)
+			p.askToRegisterLocked(r)
 		}
 	}
 	if warnedAt > 0 {
 		p.warnTooDeepLocked(r)
 	}
+	isBackingOff := r.order != nil && p.stock.IsBackingOff(&r.order.Order)
 	p.unlockAndRun(!isWaiting)
+	if isBackingOff {
+		p.hurryDial(r)
+	}
 
 	for isOver := false; !isOver; {
-		isOver = p.await(r) == finished || p.enrol(r, c)
+		isOver = p.await(r) == finished || p.register(r, c)
 	}
 	if r.isVisitor {
 		p.cancelOwnDials()
@@ -641,7 +648,7 @@ func (p *core) retry(c *claim, l loan, rejection error, newOnes *int) (loan, err
 	case causes != nil:
 		p.failLocked(r, p.leftErrorLocked(r, causes))
 		p.gaveUpLocked(&r.wait)
-	case *newOnes == maxRejections || why == stock.CheckFailed && p.clock.Now() >= c.since+p.options.AcquireTimeout:
+	case *newOnes == maxRejections || why == stock.CheckFailed && p.isOutOfTimeLocked(c):
 		p.failLocked(r, p.causeErrorLocked(slot.Class(), "the driver refused every connection that was tried", rejection))
 	default:
 		p.orderLocked(r, true)

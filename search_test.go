@@ -224,7 +224,7 @@ func (w *world) admissions() (moves []move) {
 			}
 		}
 	}
-	if (w.gate.next(0) != nil) != (len(moves) > 0) {
+	if (w.gate.next(nil, 0) != nil) != (len(moves) > 0) {
 		panic("the line and the gate disagree on whether anyone's turn has come")
 	}
 	return moves

@@ -26,7 +26,7 @@ func shortcutsFor(o *Options, d *hooks, g *gate) shortcuts {
 
 // isCalmLocked reports whether nobody has to hear of a loan's start or end.
 func (p *core) isCalmLocked() bool {
-	return p.waitingLocked()|p.gate.ceiling == 0 && !p.rescuer.isAlert && p.tasks.changed == nil
+	return p.waitingLocked()|p.gate.ceiling == 0 && !p.spares.isAlert && p.tasks.changed == nil
 }
 
 func (p *core) acquireByShortcut(ctx context.Context) (loan, error) {

@@ -1,23 +1,24 @@
 package nestpool
 
 import (
-	"slices"
-	"sync"
 	"sync/atomic"
 	"time"
-	"weak"
 
 	"github.com/nestpool/nestpool/internal/adapter"
 	"github.com/nestpool/nestpool/internal/clock"
 	"github.com/nestpool/nestpool/internal/diagnose"
 	"github.com/nestpool/nestpool/internal/owner"
-	"github.com/nestpool/nestpool/internal/rescue"
+	"github.com/nestpool/nestpool/internal/queue"
+	"github.com/nestpool/nestpool/internal/spare"
 	"github.com/nestpool/nestpool/internal/stacks"
 )
 
 // This file lends the spares, which finish nesting that the pool cannot see. A spare is
 // one more primary permit, lent on conditions. Its holder keeps its true level and nobody
 // new touches the reserve, so the proof in partition.go holds whoever is picked.
+//
+// A spare should change nothing for a program that would have finished without it. So a pause
+// only lends a connection that is ready, and all that costs more waits for a stall.
 
 // The spares' places among a gate's partitions.
 const (
@@ -26,22 +27,26 @@ const (
 	maxSpares      = 2
 )
 
-type candidate = rescue.Waiter[*request]
+type candidate = spare.Candidate[*request]
 
-// A rescuer is a pool's state for lending spares.
-type rescuer struct {
-	isAlert      bool // it has to hear of changes even if nobody waits
-	window       rescue.Window
-	desk         rescue.Desk[*request]
-	holders      []rescue.Holder  // only to reuse its memory
-	readers      map[owner.ID]int // see readAhead
+// spares is a pool's state for lending them.
+type spares struct {
+	policy  spare.Policy[*request]
+	isAlert bool // it has to hear of changes even if nobody waits
+
+	rows    []*openRows      // that may be moved
+	readers map[owner.ID]int // how many moved rows each has open
+
+	holders      []spare.Holder // only to reuse its memory
 	nextSurvey   time.Duration
 	dumpWantedAt clock.Reading
 	isDumping    bool
 	cannotDump   bool
 
-	wantsParents atomic.Bool // the window is open, and a spare goes by evidence
+	wantsParents atomic.Bool // there is a stall, and a spare goes by evidence
 }
+
+func (s seat) isSpare() bool { return s.Partition >= statementSpare }
 
 // spareSizes returns the sizes of the two places. A pool that knows of no single
 // statements lends all its spares by evidence.
@@ -68,74 +73,92 @@ func (p *core) sparesLocked() diagnose.Spares {
 	return diagnose.Spares{Wanted: p.options.Spare, Had: p.gate.spareCount()}
 }
 
-// readAhead notes that a loan is about to end before its caller has finished with its rows.
-// Until then the owner's requests would have been nested. They cannot use the reserve, but
-// no limit on first requests holds them back, and a spare may go to them.
-func (p *core) readAhead(l loan) (finished func()) {
-	readers := &p.rescuer.readers
-	var id owner.ID
-	l.locked(func() {
-		if id = l.conn.seat.owner.ID(); *readers == nil {
-			*readers = map[owner.ID]int{}
-		}
-		(*readers)[id]++
-	})
-	return sync.OnceFunc(func() {
-		p.mu.Lock()
-		defer p.mu.Unlock()
-		if (*readers)[id] > 1 {
-			(*readers)[id]--
-		} else {
-			delete(*readers, id)
-		}
-	})
-}
-
-func (s *rescuer) isReader(l *owner.Lineage) bool {
-	return len(s.readers) > 0 && slices.ContainsFunc(l.IDs(), func(id owner.ID) bool { return s.readers[id] > 0 })
-}
-
 // lendSparesLocked is called when no waiter can have a permit. It reports whether it lent any.
 func (p *core) lendSparesLocked() bool {
-	g, s, now := &p.gate, &p.rescuer, p.clock.Now()
-	if g.queue.Len() == 0 {
-		s.window.Rest()
-	} else {
-		opened, next := s.window.Look(now, g.primaryReturns, p.hasIdleHolderLocked)
-		if p.clock.WakeBy(next); opened {
-			s.cannotDump = p.options.SkipStackDumps
-			for r := range g.queue.All() {
-				p.nudgeLocked(r)
-			}
+	if !p.watchForPauseLocked() {
+		return false
+	}
+	statement := p.spares.policy.Statement(p.mayHaveSpareLocked)
+	if statement != nil && p.gate.isFree(statementSpare) {
+		return p.lendSpareLocked(statement.Request, statementSpare)
+	}
+	if p.gate.isFree(evidenceSpare) {
+		if w := p.byEvidenceLocked(); w != nil {
+			return p.lendSpareLocked(w.Request, evidenceSpare)
 		}
 	}
-	isOpen := !p.clock.IsDue(s.window.Until())
-	s.isAlert = isOpen || g.queue.Len() > 0
-	if wants := isOpen && g.partitions[evidenceSpare].size > 0; wants != s.wantsParents.Load() {
-		s.wantsParents.Store(wants)
+	p.moveRowsLocked(statement != nil)
+	return false
+}
+
+// watchForPauseLocked brings the policy up to date, and reports whether a spare may be lent now.
+func (p *core) watchForPauseLocked() (mayLend bool) {
+	g, s, now := &p.gate, &p.spares, p.clock.Now()
+	if g.queue.Len() == 0 {
+		s.policy.Rest()
+	} else {
+		if s.policy.Look(now, g.primaryReturns, p.hasIdleHolderLocked) {
+			s.cannotDump = p.options.SkipStackDumps
+			for r := range g.queue.All() {
+				p.askToRegisterLocked(r)
+			}
+		}
+		p.clock.WakeBy(s.policy.NextLook(now))
 	}
-	if !isOpen || s.desk.Len() == 0 {
+	isStalled := !p.clock.IsDue(s.policy.StalledUntil())
+	s.isAlert = isStalled || g.queue.Len() > 0
+	wantsParents := isStalled && g.partitions[evidenceSpare].size > 0
+	if wantsParents != s.wantsParents.Load() {
+		s.wantsParents.Store(wantsParents)
+	}
+	// A primary of one often keeps writers apart, so a pause is not reason enough for a second.
+	return s.policy.Len() > 0 && (isStalled || s.policy.IsOpen(now) && g.partitions[0].size > 1)
+}
+
+// lendSpareLocked leaves r in the queue until a connection is ready. So r loses nothing if
+// the dial fails, or if a primary permit comes back first.
+func (p *core) lendSpareLocked(r *request, partition int) (lent bool) {
+	want := r.want()
+	if r.mode != adapter.Fresh && !p.stock.Prefill(r.ctx, p.gate.classOf(r.scope.class, 0), &want) {
 		return false
 	}
-	spare, w := statementSpare, s.desk.Statement(isFit)
-	if w == nil || !g.isFree(statementSpare) {
-		spare, w = evidenceSpare, p.byEvidenceLocked()
+	if partition == evidenceSpare {
+		p.spares.policy.Helped(p.clock.Now())
 	}
-	if w == nil {
-		return false
-	}
-	r := w.Request
 	p.ledger.Rescues++
 	p.unqueueLocked(r)
-	r.seat, r.isOnSpare = g.lendSpare(r, spare), r.isStatement
+	r.seat = p.gate.lendSpare(r, partition)
+	r.isOnSpare = r.isStatement
 	p.supplyLocked(r)
 	return true
 }
 
-// isFit is false for a request that its class's maximum holds back.
-func isFit(w *candidate) bool {
+// mayHaveSpareLocked is false for a request that its class's maximum holds back, or whose
+// class has just failed to connect.
+func (p *core) mayHaveSpareLocked(w *candidate) bool {
 	r := w.Request
-	return r.ticket.Level() > 0 || !r.seat.quota.inLine().IsFull()
+	isHeldBack := r.ticket.Level() == 0 && !r.isReader && r.seat.quota.inLine().IsFull()
+	return !isHeldBack && p.stock.MayPrefill(p.gate.classOf(r.scope.class, 0))
+}
+
+// favouriteLocked returns the first request that should get the next primary permit, or nil.
+// Fresh requests would otherwise take each one, and then wait for their own children.
+func (p *core) favouriteLocked() *queue.Waiter[*request] {
+	policy := &p.spares.policy
+	if policy.Len() == 0 || !p.gate.isOpen() {
+		return nil
+	}
+	mayHavePrimary := func(w *candidate) bool {
+		return w.Request.ticket.Level() == 0 && !w.Request.seat.quota.inLine().IsFull()
+	}
+	w := policy.Reader(mayHavePrimary)
+	if w == nil && policy.IsOpen(p.clock.Now()) && p.clock.Now() >= p.spares.nextSurvey {
+		w = policy.Best(p.surveyLocked(), mayHavePrimary)
+	}
+	if w == nil {
+		return nil
+	}
+	return &w.Request.ticket
 }
 
 func (p *core) hasIdleHolderLocked() bool {
@@ -147,104 +170,36 @@ func (p *core) hasIdleHolderLocked() bool {
 	return false
 }
 
-// byEvidenceLocked returns who gets the second spare, or nil.
-func (p *core) byEvidenceLocked() *candidate {
-	s := &p.rescuer
-	if !p.gate.isFree(evidenceSpare) || !p.clock.IsDue(s.nextSurvey) {
-		return nil
-	}
-	holders := p.surveyLocked()
-	w, at := s.desk.ByEvidence(p.clock.Now(), holders, s.cannotDump, isFit)
-	if w != nil && p.clock.IsDue(at) {
-		return w
-	} else if w != nil {
-		return nil
-	}
-	if len(holders) > 64 {
-		s.nextSurvey = p.clock.Now() + time.Duration(len(holders))*time.Microsecond
-		p.clock.WakeBy(s.nextSurvey)
-	}
-	if at, ok := s.desk.DumpAt(holders, s.window.QuietSince(), isFit); ok && !s.cannotDump && !s.isDumping && p.clock.IsDue(at) {
-		p.dumpForEvidenceLocked()
-	}
-	return nil
-}
-
-// eachHolderLocked visits all who have a permit, with or without a connection.
-func (p *core) eachHolderLocked(visit func(t *thread, since time.Duration)) {
-	for slot := range p.stock.Slots() {
-		if c := connOf(slot); slot.IsLent() {
-			visit(&c.thread, c.lentAt)
-		}
-	}
-	for r := range p.ordered.All() {
-		visit(&r.thread, r.since)
-	}
-}
-
-func (p *core) surveyLocked() []rescue.Holder {
-	s := &p.rescuer
-	s.holders = s.holders[:0]
-	p.eachHolderLocked(func(t *thread, since time.Duration) {
-		s.holders = append(s.holders, rescue.Holder{Goroutine: t.goroutine, Parent: t.parent, Since: since})
-	})
-	return s.holders
-}
-
-// dumpForEvidenceLocked finds the parents of holders that came before the window, and
-// those of waiters' parents.
-func (p *core) dumpForEvidenceLocked() {
-	s := &p.rescuer
-	if s.isDumping = true; s.dumpWantedAt == 0 {
-		s.dumpWantedAt = clock.Read()
-	}
-	var all map[int64]stacks.Goroutine
-	var wait time.Duration
-	after := s.dumpWantedAt
-	p.spawnLocked("", func() error { all, wait = stacks.Share(after); return nil }, func(error) {
-		if s.isDumping = false; wait > 0 {
-			s.desk.Postpone(p.clock.Now() + wait)
-			return
-		}
-		s.dumpWantedAt, s.cannotDump = 0, all == nil
-		p.eachHolderLocked(func(t *thread, since time.Duration) {
-			if g, runs := all[t.goroutine]; runs {
-				t.parent = g.Parent
-			} else if t.parent == 0 && since <= p.clock.TimeOf(after) {
-				t.parent = stacks.NoParent
-			}
-		})
-		holders := p.surveyLocked()
-		s.desk.Learn(holders, func(id int64) int64 { return all[id].Parent })
-		w, _ := s.desk.ByEvidence(p.clock.Now(), holders, true, isFit)
-		s.desk.Dumped(p.clock.Now(), w != nil)
-	})
-}
-
-// nudgeLocked has a waiter enrol, since only its own goroutine can find out what it is.
-func (p *core) nudgeLocked(r *request) {
-	if r.candidate == nil && !r.isNudged && p.clock.Now() < p.rescuer.window.Until() {
+// askToRegisterLocked wakes a waiter, since only its own goroutine can find out what it is.
+func (p *core) askToRegisterLocked(r *request) {
+	if r.candidate == nil && !r.isNudged && (r.isReader || p.spares.policy.IsOpen(p.clock.Now())) {
 		r.isNudged = true
-		p.rescuer.desk.Expect(1)
+		p.spares.policy.Expect(1)
 		p.outbox.wake(r, nudged)
 	}
 }
 
-// enrol answers a nudge, and reports whether the request has been finished meanwhile.
-func (p *core) enrol(r *request, c *claim) (finished bool) {
+// register makes r a candidate, and reports whether it has been finished meanwhile.
+func (p *core) register(r *request, c *claim) (finished bool) {
 	w := &candidate{Request: r, Goroutine: c.goroutine, Parent: c.parent}
+	timeLeft := p.limitOf(c.ctx)
 	isStatement := !c.lineage.HasGuest() && (c.mode == adapter.Statement || p.driver.IsStatement != nil && p.driver.IsStatement())
 	if p.options.Spare == maxSpares || !p.driver.HasStatements {
-		if w.HoldsElsewhere, w.Path = p.holdsElsewhere(c.scope), stacks.Path(); w.Parent == 0 {
+		w.HoldsElsewhere = p.holdsElsewhere(c.scope)
+		w.Path = stacks.Path()
+		if w.Parent == 0 {
 			w.Parent = stacks.Parent()
 		}
 	}
 	p.lock()
-	p.rescuer.desk.Expect(-1)
-	if r.isNudged, r.parent, finished = false, w.Parent, r.finished; r.ticket.IsWaiting() {
-		r.candidate, r.isStatement, w.HasRows = w, isStatement, r.isReader
-		w.IsStatement = isStatement || w.HasRows && p.gate.partitions[evidenceSpare].size == 0
-		p.rescuer.desk.Add(w)
+	p.spares.policy.Expect(-1)
+	r.isNudged = false
+	r.parent = w.Parent
+	finished = r.finished
+	if r.ticket.IsWaiting() {
+		w.Limit = min(timeLeft+p.clock.Now()-r.since, p.options.AcquireTimeout)
+		r.candidate, r.isStatement = w, isStatement
+		p.addCandidateLocked(r)
 	} else if finished && r.err == nil {
 		r.loan.conn.parent = w.Parent
 	}
@@ -253,38 +208,12 @@ func (p *core) enrol(r *request, c *claim) (finished bool) {
 	return finished
 }
 
-// openPools has the latest pools that have not been closed.
-var openPools struct {
-	sync.Mutex
-	all []weak.Pointer[core] // never changed in place
-}
-
-// setOpen must be called when a pool is made, and when it is closed.
-func (p *core) setOpen(isOpen bool) {
-	const most = 256
-	openPools.Lock()
-	defer openPools.Unlock()
-	all := slices.DeleteFunc(slices.Clone(openPools.all), func(w weak.Pointer[core]) bool { return w.Value() == nil || w.Value() == p })
-	if isOpen {
-		all = append(all[max(0, len(all)+1-most):], weak.Make(p))
-	}
-	openPools.all = all
-}
-
-// holdsElsewhere reports whether the calling goroutine, asking with s, would nest in another pool.
-func (p *core) holdsElsewhere(s *scope) bool {
-	openPools.Lock()
-	all := openPools.all
-	openPools.Unlock()
-	return slices.ContainsFunc(all, func(w weak.Pointer[core]) bool {
-		other := w.Value()
-		if other == nil || other == p {
-			return false
-		}
-		var l owner.Lineage
-		l.Add(s.token, other.askerOf(s), other.options.Tracking == ByGoroutine)
-		other.mu.Lock()
-		defer other.mu.Unlock()
-		return other.gate.owners.Level(&l) > 0
-	})
+// addCandidateLocked lets a reader have the first spare for anything if there is no second,
+// or if the gap that its rows have left has made it too deep.
+func (p *core) addCandidateLocked(r *request) {
+	w := r.candidate
+	needsFirstSpare := p.gate.partitions[evidenceSpare].size == 0 || p.gate.isTooDeep(r.ticket.Level())
+	w.HasRows = r.isReader
+	w.IsStatement = r.isStatement || r.isReader && needsFirstSpare
+	p.spares.policy.Add(w)
 }

@@ -67,19 +67,22 @@ func TestSparesFinishHoldersThatWaitForTheirDescendants(t *testing.T) {
 	}
 }
 
-func TestASpareIsLentOnlyAfterAStall(t *testing.T) {
+func TestASpareIsLentOnlyAfterAPauseOrAStall(t *testing.T) {
 	for name, tc := range map[string]struct {
+		primary   int
 		isWorking bool
 		wait      time.Duration
-	}{"an idle holder": {false, 20 * time.Millisecond}, "a holder at work": {true, time.Second}} {
+	}{"idle holders": {2, false, 20 * time.Millisecond}, "holders at work": {2, true, time.Second}, "a primary of one": {1, false, time.Second}} {
 		t.Run(name, func(t *testing.T) {
 			synctest.Test(t, func(t *testing.T) {
-				p := newStatementPool(t, nestpool.Options{Primary: 1, Spare: 1})
+				p := newStatementPool(t, nestpool.Options{Primary: tc.primary, Spare: 1})
 				stranger := nestpool.WithoutOwner(t.Context())
-				held := mustAcquire(stranger, t, p.fakePool)
-				defer held.Release()
-				if tc.isWorking {
-					require.NoError(t, held.StartWork())
+				for range tc.primary {
+					held := mustAcquire(stranger, t, p.fakePool)
+					defer held.Release()
+					if tc.isWorking {
+						require.NoError(t, held.StartWork())
+					}
 				}
 				for _, want := range []time.Duration{tc.wait, 0} {
 					start := time.Now()

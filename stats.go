@@ -122,10 +122,12 @@ type Nesting struct {
 type ledger struct {
 	acquires, servedWaits, servedWaitTime atomic.Int64 // the shortcut counts in Stats.Acquires, under the lock
 
-	lastRequest int64
-	queued      int64 // requests that have waited for a permit
-	queuedTime  time.Duration
-	lastRelease time.Duration
+	lastRequest  int64
+	queued       int64 // requests that have waited for a permit
+	queuedTime   time.Duration
+	lastRelease  time.Duration
+	movingSince  time.Duration // see beginOverloadLocked
+	queueMovedAt time.Duration // see noteQueueMovedLocked
 	Stats
 
 	cancels, classMisses, tagHits, tagMisses atomic.Int64

@@ -21,7 +21,7 @@ import (
 
 // AcquireIdle borrows every idle connection of ctx's class as it is, for a
 // health check: it neither blocks nor runs the driver's checks. The loans have no
-// owner and may take reserved permits, so release them without acquiring more.
+// owner and may take reserved permits and spares, so release them without acquiring more.
 // Under RouteByLevel it borrows only at the first level.
 func (p *Pool[T]) AcquireIdle(ctx context.Context) (conns []Conn[T]) {
 	core, class := p.core, ClassOf(ctx)
@@ -31,11 +31,8 @@ func (p *Pool[T]) AcquireIdle(ctx context.Context) (conns []Conn[T]) {
 		asked.site = callsite.Find()
 	}
 	core.change(func() {
-		g, deepest := &core.gate, maxPartitions
-		if g.routed {
-			deepest = 0
-		}
-		for partition, free := g.lowestFree(deepest); free; partition, free = g.lowestFree(deepest) {
+		g := &core.gate
+		for partition, free := g.anyFree(); free; partition, free = g.anyFree() {
 			slot := core.stock.TakeAsItIs(stock.Key{Name: class})
 			if slot == nil {
 				return
@@ -284,28 +281,6 @@ func (p *core) sweep() {
 	}
 }
 
-func (p *core) expireRequestsLocked() {
-	limit := p.options.AcquireTimeout
-	isOverdue := func(r *request) bool { return p.clock.IsDue(r.since + limit) }
-	if r := p.oldestWaiterLocked(); r == nil || !isOverdue(r) {
-		return
-	}
-	if p.driver.patientWaits { // such a wait does not run out beside a dial that began in time
-		dialStart, isDialling, slowDialAt := p.stock.Dialling()
-		isOverdue = func(r *request) bool {
-			deadline := max(r.since, slowDialAt) + limit
-			return p.clock.IsDue(deadline) && (!isDialling || dialStart >= deadline)
-		}
-	}
-	overdue := p.waitersLocked(isOverdue)
-	for _, r := range overdue { // every error describes the pool as it was before any left
-		r.err = p.timeoutErrorLocked(r, nil)
-	}
-	for _, r := range overdue {
-		p.failLocked(r, r.err)
-	}
-}
-
 // checkHolderLocked follows a reminder. It takes c from a holder that has done no work
 // for ThinkTimeout, and notes a loan that has passed LeakThreshold.
 func (p *core) checkHolderLocked(c *conn) {
@@ -398,7 +373,11 @@ func (p *core) warnOfStallLocked() {
 		return
 	}
 	var all map[int64]stacks.Goroutine
-	p.spawnLocked("", func() error { all = stacks.Dump(); return nil }, func(error) {
+	dump := func() error {
+		all = stacks.ForWarning(threshold / 2)
+		return nil
+	}
+	p.spawnLocked("", dump, func(error) {
 		for slot := range p.stock.Slots() {
 			if c := connOf(slot); slot.IsLent() && c.lentAt <= now && all != nil {
 				c.sighting = &sighting{all[c.goroutine], c.lease.Load() &^ workMask}
@@ -423,7 +402,7 @@ type signal int32
 
 const (
 	finished signal = iota + 1
-	nudged          // see nudgeLocked
+	nudged          // see askToRegisterLocked
 )
 
 // A waker ends a request's wait. A visitor from a synctest bubble polls instead of

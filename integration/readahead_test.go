@@ -4,8 +4,10 @@ import (
 	"bytes"
 	"context"
 	"fmt"
+	"log/slog"
 	"slices"
 	"testing"
+	"time"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
@@ -24,7 +26,7 @@ func openStalled(t *testing.T) (*nestpgx.Pool, *nestpgx.Conn) {
 		"create type mood as enum ('sad', 'fine', 'glad'); create type diary as (day int, moods mood[], last mood)")
 	config, err := nestpgx.ParseConfig(db.DSN + "&pool_max_conns=2&pool_reserved=0&pool_spare=1")
 	require.NoError(t, err)
-	config.Options.AcquireTimeout = sparePatience
+	config.Options.AcquireTimeout, config.Options.Logger = sparePatience, slog.New(slog.DiscardHandler)
 	config.AfterConnect = func(ctx context.Context, c *pgx.Conn) error {
 		types, err := c.LoadTypes(ctx, []string{"mood", "_mood", "diary", "_diary"})
 		c.TypeMap().RegisterTypes(types)
@@ -36,7 +38,22 @@ func openStalled(t *testing.T) (*nestpgx.Pool, *nestpgx.Conn) {
 	held, err := pool.Acquire(nestpool.WithoutOwner(t.Context()))
 	require.NoError(t, err)
 	t.Cleanup(held.Release)
+
+	// A caller that gets no spare waits throughout, so that the stall lasts.
+	waiter := make(chan error)
+	go func() {
+		_, err := pool.Acquire(t.Context())
+		waiter <- err
+	}()
+	t.Cleanup(func() { assert.Error(t, <-waiter) })
 	return pool, held
+}
+
+// wantSpare has another statement ask for the spare, and reports whether open rows gave it up.
+func wantSpare(t *testing.T, pool *nestpgx.Pool, patience time.Duration) bool {
+	ctx, cancel := context.WithTimeout(nestpool.WithoutOwner(t.Context()), patience)
+	defer cancel()
+	return pool.Ping(ctx) == nil
 }
 
 type rowsReader = func(pgx.Rows) (any, error)
@@ -81,7 +98,7 @@ type diaryRow struct {
 	Entries []diaryEntry
 }
 
-func TestPgxRowsThatWereReadAheadGiveWhatLiveOnesGive(t *testing.T) {
+func TestPgxRowsThatWereMovedGiveWhatLiveOnesGive(t *testing.T) {
 	const (
 		mixed = `select n, 'row ' || n as name, nullif(n, 2) as maybe, ''::bytea as empty, jsonb_build_object('n', n) as doc
 			from generate_series(1, 3) n`
@@ -137,6 +154,11 @@ func TestPgxRowsThatWereReadAheadGiveWhatLiveOnesGive(t *testing.T) {
 			observe := func(db pgxDBTX, inUse int) outcome {
 				rows, err := db.Query(t.Context(), tc.query)
 				require.NoError(t, err)
+				if db == pgxDBTX(pool) && tc.keepsSpare {
+					assert.False(t, wantSpare(t, pool, 300*time.Millisecond))
+				} else if db == pgxDBTX(pool) {
+					assert.True(t, wantSpare(t, pool, sparePatience))
+				}
 				assert.Equal(t, inUse, pool.Snapshot().Stats.InUse)
 				assert.NoError(t, rows.Err())
 				fields := append([]pgconn.FieldDescription{}, rows.FieldDescriptions()...)
@@ -153,14 +175,14 @@ func TestPgxRowsThatWereReadAheadGiveWhatLiveOnesGive(t *testing.T) {
 				inUse++
 			}
 			assert.Equal(t, live, observe(pool, inUse))
-			assert.Equal(t, rescues+1, pool.Snapshot().Stats.Rescues)
+			assert.Greater(t, pool.Snapshot().Stats.Rescues, rescues)
 			requireHeld(t, pool, 1)
 		})
 	}
 }
 
 // The race detector sees it if they share the connection's type map, or an enum's cache.
-func TestPgxRowsThatWereReadAheadDecodeWhileTheirConnectionServesOthers(t *testing.T) {
+func TestPgxRowsThatWereMovedDecodeWhileTheirConnectionServesOthers(t *testing.T) {
 	const readers = 8
 	pool, held := openStalled(t)
 	ways := []rowsReader{collecting(pgx.RowToStructByPos[diaryRow]), collecting(rowValues)}

@@ -23,14 +23,14 @@ func (b *batchResults) Exec() (pgconn.CommandTag, error) {
 func (b *batchResults) Query() (pgx.Rows, error) {
 	if !b.op.active() {
 		err := b.op.lateError()
-		return failedRows{err}, err
+		return failed(err), err
 	}
 	return b.BatchResults.Query()
 }
 
 func (b *batchResults) QueryRow() pgx.Row {
 	if !b.op.active() {
-		return failedRows{b.op.lateError()}
+		return failedRow(b.op.lateError())
 	}
 	return b.BatchResults.QueryRow()
 }

@@ -50,7 +50,7 @@ type Config struct {
 	// made with [nestpool.WithTag]. An error destroys the connection.
 	Retag func(ctx context.Context, conn *pgx.Conn, from, to string) error
 	// IsFatal names further errors that should purge the pool, such as the
-	// read-only error of a former primary. Outages are fatal without it.
+	// read-only error of a former primary. Without it, a lost connection has the others checked.
 	IsFatal func(error) bool
 
 	// MaxConns is the hard total, with the reserve and spares. If the connection string
@@ -224,4 +224,29 @@ func (c *Config) fillMaxConns() {
 		c.MaxConns = int32(primary + sizing.Sum(reserved) + c.usable(spares))
 		c.defaultMaxConns = c.MaxConns
 	}
+}
+
+// sizeWarning says how the total has left a smaller primary than the user may think, and
+// what to write. It needs sizes that are valid.
+func (c *Config) sizeWarning() (why, fix string) {
+	primary, reserved, spares, _ := c.sizes()
+	cut := sizing.Cut{
+		Total: int(c.MaxConns), Primary: primary, Spares: c.usable(spares),
+		ChosenPrimary: c.Options.Primary, WantedSpares: c.usable(c.Options.Spare),
+	}
+	if c.isUnsized() && c.Options.Primary == 0 {
+		cut.ChosenPrimary = max(4, runtime.NumCPU())
+		if cut.Spares == 0 && cut.WantedSpares == 0 {
+			return "", ""
+		}
+	}
+	why, size := cut.Surprise()
+	if cut.Primary < cut.ChosenPrimary && c.Options.Primary == 0 {
+		why = fmt.Sprintf("the spares come out of the default total, and callers that do not nest get %d of its %d connections", primary, c.MaxConns)
+	}
+	if c.Options.Reserved == nil && !c.isRouted() {
+		reserved = []int{1, 1}
+	}
+	return why, fmt.Sprintf("set Options.Primary = %d, and either leave MaxConns and pool_max_conns unset or make them %d",
+		size, size+sizing.Sum(reserved)+cut.WantedSpares)
 }

@@ -52,31 +52,31 @@ func (c *Conn) SetTag(tag string) {
 func (c *Conn) Resumed() bool { return c.lease.loan.Resumed() }
 
 // Ping calls [pgx.Conn.Ping].
-func (c *Conn) Ping(ctx context.Context) error { return c.lease.start().ping(ctx) }
+func (c *Conn) Ping(ctx context.Context) error { return c.lease.start(ctx).ping(ctx) }
 
 // Exec calls [pgx.Conn.Exec].
 func (c *Conn) Exec(ctx context.Context, sql string, arguments ...any) (pgconn.CommandTag, error) {
-	return c.lease.start().exec(ctx, sql, arguments)
+	return c.lease.start(ctx).exec(ctx, sql, arguments)
 }
 
 // Query calls [pgx.Conn.Query].
 func (c *Conn) Query(ctx context.Context, sql string, args ...any) (pgx.Rows, error) {
-	return c.lease.start().query(ctx, sql, args)
+	return c.lease.start(ctx).query(ctx, sql, args)
 }
 
 // QueryRow calls [pgx.Conn.QueryRow].
 func (c *Conn) QueryRow(ctx context.Context, sql string, args ...any) pgx.Row {
-	return c.lease.start().queryRow(ctx, sql, args)
+	return c.lease.start(ctx).queryRow(ctx, sql, args)
 }
 
 // SendBatch calls [pgx.Conn.SendBatch].
 func (c *Conn) SendBatch(ctx context.Context, b *pgx.Batch) pgx.BatchResults {
-	return c.lease.start().sendBatch(ctx, b)
+	return c.lease.start(ctx).sendBatch(ctx, b)
 }
 
 // CopyFrom calls [pgx.Conn.CopyFrom].
 func (c *Conn) CopyFrom(ctx context.Context, tableName pgx.Identifier, columnNames []string, rowSrc pgx.CopyFromSource) (int64, error) {
-	return c.lease.start().copyFrom(ctx, tableName, columnNames, rowSrc)
+	return c.lease.start(ctx).copyFrom(ctx, tableName, columnNames, rowSrc)
 }
 
 // Begin is [Conn.BeginTx] with the server's default options.
@@ -84,5 +84,5 @@ func (c *Conn) Begin(ctx context.Context) (pgx.Tx, error) { return c.BeginTx(ctx
 
 // BeginTx starts a transaction. Ending it does not release c.
 func (c *Conn) BeginTx(ctx context.Context, txOptions pgx.TxOptions) (pgx.Tx, error) {
-	return c.lease.start().begin(ctx, txOptions)
+	return c.lease.start(ctx).begin(ctx, txOptions)
 }

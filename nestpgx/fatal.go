@@ -7,6 +7,7 @@ import (
 	"io"
 	"net"
 	"os"
+	"slices"
 	"strings"
 	"syscall"
 
@@ -52,3 +53,16 @@ func isFatal(err error) bool {
 }
 
 func severityOf(err *pgconn.PgError) string { return cmp.Or(err.SeverityUnlocalized, err.Severity) }
+
+// mayBeOneSession is false for a fatal error that surely concerns the whole server, and for one
+// that the user has named. pg_terminate_backend gives the same error as a shutdown does.
+func (c *Config) mayBeOneSession(err error) bool {
+	if c.IsFatal != nil && c.IsFatal(err) {
+		return false
+	}
+	var serverErr *pgconn.PgError
+	if !errors.As(err, &serverErr) {
+		return true
+	}
+	return severityOf(serverErr) != "PANIC" && !slices.Contains([]string{"57P02", "57P03", "57P04"}, serverErr.Code)
+}

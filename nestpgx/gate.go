@@ -21,7 +21,6 @@ type Gate struct {
 	guard      *guard
 	pool       weak.Pointer[pgxpool.Pool] // so that a pool that nobody uses is collected, and its gate too
 	superseded atomic.Bool
-	spares     int
 	hasCensus  bool
 	isWrapped  bool // the pool calls the guard through a tracer that was added later
 
@@ -93,14 +92,22 @@ func newGate(o nestpool.Options, total int32) (_ *Gate, err error) {
 	if o.Primary, o.Reserved, o.Spare, err = (&Config{MaxConns: total, Options: o}).sizes(); err != nil {
 		return nil, err
 	}
-	g := &Gate{spares: o.Spare, hasCensus: census.IsPossible()}
+	g := &Gate{hasCensus: census.IsPossible()}
 	o.AgeTimeout, o.UnusedTimeout = nestpool.Never, nestpool.Never
 	adapter.Attach(&o, &adapter.Extras[*seat, permit]{
-		Settings:  adapter.Settings{HasStatements: true, IsTimeless: true, IsStatement: isGuardedStatement},
+		Settings: adapter.Settings{
+			Patient: true, IsDialling: g.isDialling, IsTimeless: true,
+			HasStatements: true, IsStatement: isGuardedStatement,
+		},
 		IsLeaving: g.isHijacked,
 	})
 	g.permits, err = nestpool.New(nestpool.Driver[*seat]{Connect: func(context.Context) (*seat, error) { return new(seat), nil }}, o)
 	return g, err
+}
+
+func (g *Gate) isDialling() bool {
+	pool := g.pool.Value()
+	return pool != nil && pool.Stat().ConstructingConns() > 0
 }
 
 // surelyServes is a quick test that holds for a pool in use. g may be nil.
@@ -150,8 +157,8 @@ func (g *guard) open(total int32) (gate *Gate, warnings []string) {
 		o.Primary, o.Reserved = 0, nil
 		gate, _ = newGate(o, total) // the rest has been checked, and pgxpool has checked total
 	}
-	if gate.spares < o.Spare {
-		warnings = append(warnings, "MaxConns leaves no room for all of the spares")
+	if why, fix := (&Config{MaxConns: total, Options: o}).sizeWarning(); why != "" {
+		warnings = append(warnings, why+"; "+fix)
 	}
 	if !gate.hasCensus {
 		warnings = append(warnings, "with this release of pgx, a hijacked connection keeps its permit until it is closed")

@@ -2,13 +2,16 @@ package nestpgx
 
 import (
 	"context"
+	"fmt"
 	"reflect"
 	"runtime"
 	"slices"
+	"strings"
 	"testing"
 	"time"
 	"weak"
 
+	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgxpool"
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
@@ -102,4 +105,66 @@ func TestWithoutACensusAClosedPoolIsCollectedThoughAHijackedConnectionLives(t *t
 	pool.Close()
 	left := weak.Make(pool)
 	assert.Eventually(t, func() bool { runtime.GC(); return left.Value() == nil }, 10*time.Second, 10*time.Millisecond)
+}
+
+func TestAGuardPutsTheRestOnTopOfPrimaryUnlessATotalWasChosen(t *testing.T) {
+	standard := int32(max(4, runtime.NumCPU()))
+	for name, tc := range map[string]struct {
+		dsn     string
+		options nestpool.Options
+		want    int32
+	}{
+		"primary":         {"", nestpool.Options{Primary: 50, Spare: 2}, 54},
+		"parameters":      {"pool_spare=1 pool_reserved=3 pool_first_come_first_served=true", nestpool.Options{Primary: 50}, 54},
+		"the options win": {"pool_spare=1 pool_reserved=3", nestpool.Options{Primary: 50, Reserved: []int{}, Spare: 2}, 52},
+		"no primary":      {"", nestpool.Options{Spare: 2}, standard},
+		"a chosen total":  {fmt.Sprint("pool_max_conns=", standard), nestpool.Options{Primary: 1}, standard},
+	} {
+		config, err := pgxpool.ParseConfig(tc.dsn)
+		require.NoError(t, err)
+		require.NoError(t, Guard(config, tc.options), name)
+		assert.Equal(t, tc.want, config.MaxConns, name)
+		assert.Empty(t, config.ConnConfig.RuntimeParams, name)
+	}
+	for _, name := range []string{"pool_spare", "pool_reserved", "pool_reserved_dbnames", "pool_broker", "pool_broker_level"} {
+		config, err := pgxpool.ParseConfig(name + "=x")
+		require.NoError(t, err)
+		assert.ErrorContains(t, Guard(config, nestpool.Options{Primary: 50}), name)
+		assert.Equal(t, standard, config.MaxConns)
+		assert.Contains(t, config.ConnConfig.RuntimeParams, name)
+	}
+}
+
+// pgx may add a method to any of its interfaces in a minor release. A type that inherits
+// the interface from a field still compiles then.
+func TestEveryTypeInheritsTheInterfacesOfPgxsThatItImplements(t *testing.T) {
+	var inherits func(own, theirs reflect.Type) bool
+	inherits = func(own, theirs reflect.Type) bool {
+		if own.Kind() == reflect.Pointer {
+			own = own.Elem()
+		}
+		if strings.HasPrefix(own.PkgPath(), "github.com/jackc/pgx") {
+			return own.Implements(theirs) || reflect.PointerTo(own).Implements(theirs)
+		}
+		return own.Kind() == reflect.Struct && slices.ContainsFunc(reflect.VisibleFields(own), func(f reflect.StructField) bool {
+			return f.Anonymous && inherits(f.Type, theirs)
+		})
+	}
+	for theirs, ours := range map[reflect.Type][]any{
+		reflect.TypeFor[pgx.Rows]():              {rows{}, sharedRows{}, failedRows{}, movableRows{}, reading{}},
+		reflect.TypeFor[pgx.Row]():               {row{}, sharedRow{}},
+		reflect.TypeFor[pgx.RowScanner]():        {scanRow{}},
+		reflect.TypeFor[pgx.BatchResults]():      {batchResults{}},
+		reflect.TypeFor[pgx.Tx]():                {Tx{}},
+		reflect.TypeFor[pgx.CopyFromSource]():    {nestedSource{}},
+		reflect.TypeFor[pgx.QueryTracer]():       {guard{}},
+		reflect.TypeFor[pgx.BatchTracer]():       {guard{}},
+		reflect.TypeFor[pgx.CopyFromTracer]():    {guard{}},
+		reflect.TypeFor[pgxpool.AcquireTracer](): {guard{}, wrapper{}},
+		reflect.TypeFor[pgxpool.ReleaseTracer](): {guard{}, wrapper{}},
+	} {
+		for _, own := range ours {
+			assert.True(t, inherits(reflect.TypeOf(own), theirs), "%T does not inherit %v", own, theirs)
+		}
+	}
 }

@@ -4,8 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"fmt"
-	"reflect"
+	"maps"
 	"runtime"
 	"slices"
 	"strings"
@@ -27,7 +26,12 @@ import (
 // works through the tracer and ShouldPing, which may be wrapped later but not replaced.
 // A later Guard takes the place of an earlier one.
 //
-// MaxConns is the total, and is split as the package documentation says. The options about
+// Put the pool's size in Options.Primary. If MaxConns was never chosen, Guard then raises it to
+// make room for the reserve and the spares. Otherwise MaxConns is the total, and is split as the
+// package documentation says. Guard takes pool_spare, pool_reserved and
+// pool_first_come_first_served out of the connection string; o wins over them.
+//
+// The options about
 // admission and diagnosis apply: Name, Primary, Reserved, Spare, MaxWaiting, FirstComeFirstServed,
 // Tracking, Strict, TrackCallers, AcquireTimeout, StallThreshold, LeakThreshold, SkipStackDumps,
 // Logger, OnAcquire and OnRelease. OnTransition is ignored. Any other is an error, since
@@ -36,39 +40,33 @@ func Guard(config *pgxpool.Config, o nestpool.Options) error {
 	if config == nil || config.ConnConfig == nil {
 		return errors.New("nestpgx: Guard needs a Config from pgxpool.ParseConfig")
 	}
-	if _, ok := config.ConnConfig.RuntimeParams["pool_broker"]; ok {
-		return errors.New("nestpgx: a pgxpool.Pool cannot use pool_broker; use nestpgx.New")
-	}
-	o.OnTransition, o.Reserved, o.Tracking = nil, slices.Clone(o.Reserved), cmp.Or(o.Tracking, nestpool.ByGoroutine)
-	if err := checkGuardOptions(o, config.MaxConns); err != nil {
+	o.OnTransition = nil
+	o.Reserved = slices.Clone(o.Reserved)
+	o.Tracking = cmp.Or(o.Tracking, nestpool.ByGoroutine)
+	params := maps.Clone(config.ConnConfig.RuntimeParams)
+	if err := takeGuardParameters(params, &o); err != nil {
 		return err
 	}
+	total, err := guardedTotal(config, &o)
+	if err != nil {
+		return err
+	}
+	if err := checkGuardOptions(o, total); err != nil {
+		return err
+	}
+	config.MaxConns, config.ConnConfig.RuntimeParams = total, params
 	g := &guard{options: o, number: lastGuard.Add(1), errands: errand.Runner{Logger: o.Logger, Pool: o.Name}}
 	config.ConnConfig.Tracer, config.ShouldPing = g.chain(config.ConnConfig.Tracer), g.shouldPing(config.ShouldPing)
 	return nil
 }
 
-var guardOptions = []string{
-	"Name", "Primary", "Reserved", "Spare", "MaxWaiting", "FirstComeFirstServed", "Tracking", "Strict", "TrackCallers", "AcquireTimeout",
-	"StallThreshold", "LeakThreshold", "SkipStackDumps", "Logger", "OnAcquire", "OnRelease",
-}
-
-func checkGuardOptions(o nestpool.Options, total int32) error {
-	fields := reflect.ValueOf(o)
-	for _, f := range reflect.VisibleFields(fields.Type()) {
-		if f.IsExported() && !slices.Contains(guardOptions, f.Name) && !fields.FieldByIndex(f.Index).IsZero() {
-			return fmt.Errorf("nestpgx: Options.%s cannot apply to a guard, since pgxpool manages the connections", f.Name)
-		}
-	}
-	trial, err := newGate(o, total)
-	if err == nil {
-		trial.close()
-	}
-	return err
-}
+// A noTracer has no tracers, and so does nothing. It supplies the methods that pgx adds to its interfaces.
+type noTracer = multitracer.Tracer
 
 // A guard is a tracer that takes a permit for each acquire, from its pool's Gate.
 type guard struct {
+	noTracer
+
 	options  nestpool.Options
 	number   int64
 	chained  *multitracer.Tracer   // with the user's tracer, or nil if there was none
@@ -165,10 +163,12 @@ func (g *guard) TraceRelease(_ *pgxpool.Pool, data pgxpool.TraceReleaseData) {
 	g.bindingOf(data.Conn).free()
 }
 
+type users = multitracer.Tracer
+
 // A wrapper calls the user's tracer itself, so that a span covers the wait and a panic loses no permit.
 type wrapper struct {
 	guard *guard
-	users *multitracer.Tracer
+	*users
 }
 
 func (w *wrapper) TraceAcquireStart(ctx context.Context, pool *pgxpool.Pool, data pgxpool.TraceAcquireStartData) context.Context {
@@ -216,8 +216,6 @@ func (g *guard) TraceBatchStart(ctx context.Context, conn *pgx.Conn, _ pgx.Trace
 	return g.startWork(ctx, conn)
 }
 
-func (*guard) TraceBatchQuery(context.Context, *pgx.Conn, pgx.TraceBatchQueryData) {}
-
 func (g *guard) TraceBatchEnd(_ context.Context, conn *pgx.Conn, data pgx.TraceBatchEndData) {
 	g.endWork(conn, data.Err)
 }
@@ -231,7 +229,7 @@ func (g *guard) TraceCopyFromEnd(_ context.Context, conn *pgx.Conn, data pgx.Tra
 }
 
 // isGuardedStatement reports whether the innermost Acquire on this goroutine is for a call
-// that gives its connection back by itself. A guard cannot read rows ahead.
+// that gives its connection back by itself. A guard cannot move rows into memory.
 func isGuardedStatement() bool {
 	var stack [32]uintptr
 	frames := runtime.CallersFrames(stack[:runtime.Callers(2, stack[:])])

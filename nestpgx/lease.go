@@ -30,10 +30,10 @@ func (l lease) conn() *pgx.Conn {
 func (l lease) expose() { _ = l.loan.StartWork() }
 
 // start begins an operation, which is refused if the loan has ended.
-func (l lease) start() operation {
+func (l lease) start(ctx context.Context) operation {
 	// Read first, so that an operation which is let in never has a nil target.
 	conn := l.conn()
-	op := operation{lease: l, target: conn}
+	op := operation{ctx: ctx, lease: l, target: conn}
 	if err := l.unit.Enter(l.loan); err != nil {
 		return refused(err)
 	}
@@ -66,19 +66,23 @@ func (l lease) release() {
 // report passes on an error of the connection's. A query's error can also come
 // from the caller's own code, such as a CopyFrom source that reads another
 // socket; that leaves the connection open, and says nothing of the server.
-func (l lease) report(err error) {
+//
+// Once ctx has ended, no error does: pgx breaks the connection to interrupt it, and what
+// then comes back from a copy or a large write looks like any failure of the network.
+func (l lease) report(ctx context.Context, err error) {
 	if err == nil {
 		return
 	}
 	switch s := l.loan.Value(); {
-	case s == nil || s.aborted.Load():
+	case s == nil || s.aborted.Load() || s.wasInterrupted:
+	case ctx.Err() != nil:
+		s.wasInterrupted = s.conn.IsClosed()
+		l.pool.adapted.CutShort(l.loan, err)
 	case errors.As(err, new(*pgconn.PgError)):
 		l.loan.Report(err)
 	case s.farewell != nil:
 		l.loan.Report(errors.Join(s.farewell, err))
 	case s.conn.IsClosed():
 		l.loan.Report(err)
-	case errors.Is(err, context.Canceled) || errors.Is(err, context.DeadlineExceeded):
-		l.pool.adapted.CutShort(l.loan)
 	}
 }

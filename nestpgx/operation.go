@@ -27,6 +27,7 @@ type target interface {
 // value, so that it costs no allocation; rows and batches take theirs along
 // and end it when they close.
 type operation struct {
+	ctx       context.Context
 	lease     lease
 	target    target
 	err       error // the outcome, once ended
@@ -44,7 +45,7 @@ func (op *operation) end(err error) {
 		return
 	}
 	op.ended, op.err = true, err
-	op.lease.report(err)
+	op.lease.report(op.ctx, err)
 	op.pause()
 	op.lease.unit.Leave()
 	if op.ownsLease {
@@ -115,7 +116,7 @@ func (op operation) isOnSpare() bool {
 
 func (op operation) query(ctx context.Context, sql string, args []any) (pgx.Rows, error) {
 	if op.ended {
-		return failedRows{op.err}, op.err
+		return failed(op.err), op.err
 	}
 	returned := false
 	defer op.endIfPanicked(&returned)
@@ -123,7 +124,7 @@ func (op operation) query(ctx context.Context, sql string, args []any) (pgx.Rows
 	returned = true
 	if err != nil {
 		op.end(err)
-		return failedRows{err}, err
+		return failed(err), err
 	}
 	op.pause()
 	r := &rows{Rows: inner, op: op, reclaims: op.lease.pool.reclaims}
@@ -131,28 +132,21 @@ func (op operation) query(ctx context.Context, sql string, args []any) (pgx.Rows
 		return shareRows(r), nil
 	}
 	if op.isOnSpare() {
-		return readAhead(r), nil
+		return offerRows(r), nil
 	}
 	return r, nil
 }
 
 func (op operation) queryRow(ctx context.Context, sql string, args []any) pgx.Row {
 	if op.ended {
-		return failedRows{op.err}
-	}
-	if op.isOnSpare() {
-		rows, err := op.query(ctx, sql, args)
-		if err != nil {
-			return failedRows{err}
-		}
-		return firstRow{rows}
+		return failedRow(op.err)
 	}
 	returned := false
 	defer op.endIfPanicked(&returned)
 	inner := op.target.QueryRow(ctx, sql, args...)
 	returned = true
 	op.pause()
-	r := &row{inner: inner, op: op}
+	r := &row{Row: inner, op: op}
 	if op.lease.unit != nil {
 		return shareRow(r)
 	}

@@ -47,17 +47,8 @@ func ParseConfig(connString string) (*Config, error) {
 		MaxConnIdleTime:   30 * time.Minute,
 		HealthCheckPeriod: time.Minute,
 	}
-	for _, p := range config.parameters() {
-		value, present := connConfig.RuntimeParams[p.name]
-		if !present {
-			continue
-		}
-		// Whatever stays in RuntimeParams is sent to the server.
-		delete(connConfig.RuntimeParams, p.name)
-		if !p.set(value) {
-			// In "pool_max_conns= password=x" the value is the password.
-			return nil, pgconn.NewParseConfigError(p.name, "must be "+p.want, nil)
-		}
+	if err := config.takeParameters(connConfig.RuntimeParams); err != nil {
+		return nil, err
 	}
 	if config.broker, err = pgxwire.Take(connConfig.RuntimeParams); err != nil {
 		return nil, err
@@ -67,6 +58,22 @@ func ParseConfig(connString string) (*Config, error) {
 	}
 	config.fillMaxConns()
 	return config, nil
+}
+
+// takeParameters moves the pool's parameters to c. Whatever stays in params is sent to the server.
+func (c *Config) takeParameters(params map[string]string) error {
+	for _, p := range c.parameters() {
+		value, present := params[p.name]
+		if !present {
+			continue
+		}
+		delete(params, p.name)
+		if !p.set(value) {
+			// In "pool_max_conns= password=x" the value is the password.
+			return pgconn.NewParseConfigError(p.name, "must be "+p.want, nil)
+		}
+	}
+	return nil
 }
 
 // withoutSecrets rebuilds pgx's error with its reason and its cause, but not the

@@ -9,6 +9,7 @@ import (
 
 	"github.com/nestpool/nestpool"
 	"github.com/nestpool/nestpool/internal/adapter"
+	"github.com/nestpool/nestpool/internal/adapter/readahead"
 	"github.com/nestpool/nestpool/internal/secret"
 )
 
@@ -23,8 +24,9 @@ type Pool struct {
 	config       *Config
 	transactions *manager
 	tracers
-	stopwatch stopwatch
-	reclaims  bool // ThinkTimeout is on
+	stopwatch  stopwatch
+	rowsBudget readahead.Budget
+	reclaims   bool // ThinkTimeout is on
 }
 
 // New returns a pool for connString, which is read by [ParseConfig]. It waits
@@ -53,12 +55,13 @@ func NewWithConfig(ctx context.Context, config *Config) (*Pool, error) {
 	}
 	config.fillMaxConns()
 	extras := &adapter.Extras[*session, nestpool.Conn[*session]]{Settings: adapter.Settings{
-		Patient:       true,
-		KeepOpen:      min(int(max(config.MinConns, 0)), options.Min),
-		Values:        context.WithValue(context.WithoutCancel(ctx), forMinimum{}, true),
-		IsFull:        adapter.ServerIsFull,
-		HasStatements: true,
-		WorkIsRemote:  true,
+		Patient:         true,
+		KeepOpen:        min(int(max(config.MinConns, 0)), options.Min),
+		Values:          context.WithValue(context.WithoutCancel(ctx), forMinimum{}, true),
+		IsFull:          adapter.ServerIsFull,
+		MayBeOneSession: config.mayBeOneSession,
+		HasStatements:   true,
+		WorkIsRemote:    true,
 	}}
 	adapter.Attach(&options, extras)
 	core, err := nestpool.New(config.driver(), options)
@@ -66,8 +69,8 @@ func NewWithConfig(ctx context.Context, config *Config) (*Pool, error) {
 		config.dialer.Close()
 		return nil, err
 	}
-	if options.Spare < config.Options.Spare {
-		extras.Pool.Warn("nestpgx: the total leaves no room for all of the spares", "total", config.MaxConns, "spares", options.Spare)
+	if why, fix := config.sizeWarning(); why != "" {
+		extras.Pool.Warn("nestpgx: "+why, "fix", fix)
 	}
 	p := &Pool{core: core, adapted: extras.Pool, config: config, reclaims: options.ThinkTimeout > 0}
 	p.transactions = p.newManager()
@@ -171,7 +174,7 @@ func (p *Pool) start(ctx context.Context, mode adapter.Mode) operation {
 	if err != nil {
 		return refused(err)
 	}
-	op := l.start()
+	op := l.start(ctx)
 	if op.ended {
 		l.release()
 	}

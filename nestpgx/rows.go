@@ -5,7 +5,6 @@ import (
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
-	"github.com/jackc/pgx/v5/pgtype"
 )
 
 // rows ends its operation when the result is closed, runs out or fails.
@@ -30,15 +29,20 @@ func (r *rows) Err() error {
 }
 
 func (r *rows) Next() bool {
-	if r.reclaims { // otherwise not worth the cost for each row
-		r.op.resume()
-		defer r.op.pause()
-	}
-	if r.op.active() && r.Rows.Next() {
+	if r.advance() {
 		return true
 	}
 	r.Close()
 	return false
+}
+
+// advance is Next, but leaves it to the caller to end the operation.
+func (r *rows) advance() bool {
+	if r.reclaims { // otherwise not worth the cost for each row
+		r.op.resume()
+		defer r.op.pause()
+	}
+	return r.op.active() && r.Rows.Next()
 }
 
 func (r *rows) Scan(dest ...any) error {
@@ -65,8 +69,8 @@ func (r *rows) Values() ([]any, error) {
 
 // row ends its operation in Scan.
 type row struct {
-	inner pgx.Row
-	op    operation
+	pgx.Row
+	op operation
 }
 
 func (r *row) Scan(dest ...any) (err error) {
@@ -74,19 +78,25 @@ func (r *row) Scan(dest ...any) (err error) {
 		return cmp.Or(r.op.err, pgx.ErrNoRows)
 	}
 	defer func() { r.op.end(err) }()
-	return r.inner.Scan(dest...)
+	return r.Row.Scan(dest...)
 }
 
-// failedRows is the pgx.Rows, or the pgx.Row, of a query that did not run.
-type failedRows struct{ err error }
+// failed returns the pgx.Rows of a query that did not run.
+func failed(err error) pgx.Rows {
+	rows, _ := pgx.FailedBatchResults(new(pgx.Batch), err).Query() // the error is err
+	return failedRows{rows, err}
+}
 
-func (f failedRows) Err() error                                 { return f.err }
+// failedRow is failed for QueryRow.
+func failedRow(err error) pgx.Row { return pgx.FailedBatchResults(new(pgx.Batch), err).QueryRow() }
+
+// failedRows embeds pgx's own rows of that kind for the methods that pgx adds. Those cannot
+// answer all of the present ones.
+type failedRows struct {
+	pgx.Rows
+	err error
+}
+
 func (f failedRows) Scan(...any) error                          { return f.err }
 func (f failedRows) Values() ([]any, error)                     { return nil, f.err }
-func (failedRows) Next() bool                                   { return false }
-func (failedRows) Close()                                       {}
-func (failedRows) RawValues() [][]byte                          { return nil }
 func (failedRows) FieldDescriptions() []pgconn.FieldDescription { return nil }
-func (failedRows) CommandTag() pgconn.CommandTag                { return pgconn.CommandTag{} }
-func (failedRows) Conn() *pgx.Conn                              { return nil }
-func (failedRows) TypeMap() *pgtype.Map                         { return nil }

@@ -18,6 +18,8 @@ type session struct {
 	aborted  atomic.Bool     // so its errors say nothing of the server
 	farewell *pgconn.PgError // why the server ended it, which pgx does not always pass on
 
+	wasInterrupted bool // pgx has closed it because a context ended
+
 	pinging    chan error // the outcome of a ping that may still be using conn
 	used       bool       // the last loan reached its caller, so AfterRelease is due
 	releasedAt time.Time  // kept up only for Config.ShouldPing

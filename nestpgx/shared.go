@@ -63,12 +63,12 @@ func (r *sharedRows) Close() {
 }
 
 type sharedRow struct {
-	inner *row
-	mu    sync.Mutex
+	*row
+	mu sync.Mutex
 }
 
 func shareRow(inner *row) pgx.Row {
-	r := &sharedRow{inner: inner}
+	r := &sharedRow{row: inner}
 	inner.op.lease.unit.LeaveOpen(func() {
 		ifFree(&r.mu, &inner.op, func() { _ = inner.Scan() }) // the only way to close a Row
 	})
@@ -76,5 +76,5 @@ func shareRow(inner *row) pgx.Row {
 }
 
 func (r *sharedRow) Scan(dest ...any) error {
-	return locked(&r.mu, func() error { return r.inner.Scan(dest...) })
+	return locked(&r.mu, func() error { return r.row.Scan(dest...) })
 }

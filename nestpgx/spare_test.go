@@ -34,7 +34,7 @@ func TestABadNumberOfSparesIsRefusedByName(t *testing.T) {
 }
 
 func TestSparesComeOutOfMaxConnsOrAreDroppedWithAWarning(t *testing.T) {
-	const noRoom, ignored = "no room for all of the spares", "Spare is ignored"
+	const noRoom, ignored, outOfTotal = "no room for all of the spares", "Spare is ignored", "come out of the total"
 	standard := max(4, runtime.NumCPU())
 	for name, test := range map[string]struct {
 		dsn      string
@@ -46,13 +46,14 @@ func TestSparesComeOutOfMaxConnsOrAreDroppedWithAWarning(t *testing.T) {
 	}{
 		"unset":                {want: []int{standard, 1, 1}, spares: 2},
 		"primary":              {primary: 50, want: []int{50, 1, 1}, spares: 2},
-		"ten":                  {dsn: "pool_max_conns=10", want: []int{6, 1, 1}, spares: 2},
-		"field":                {maxConns: 5, want: []int{2, 1}, spares: 2},
-		"chosen reserve":       {dsn: "pool_max_conns=10 pool_reserved=2,1", want: []int{5, 2, 1}, spares: 2},
-		"just room":            {dsn: "pool_max_conns=4", want: []int{1, 1}, spares: 2},
+		"ten":                  {dsn: "pool_max_conns=10", want: []int{6, 1, 1}, spares: 2, warning: "Options.Primary = 10, and either leave MaxConns and pool_max_conns unset or make them 14"},
+		"field":                {maxConns: 5, want: []int{2, 1}, spares: 2, warning: outOfTotal},
+		"chosen reserve":       {dsn: "pool_max_conns=10 pool_reserved=2,1", want: []int{5, 2, 1}, spares: 2, warning: outOfTotal},
+		"just room":            {dsn: "pool_max_conns=4", want: []int{1, 1}, spares: 2, warning: outOfTotal},
 		"room for one":         {dsn: "pool_max_conns=3", want: []int{1, 1}, spares: 1, warning: noRoom},
 		"room for none":        {dsn: "pool_max_conns=2", want: []int{1, 1}, warning: noRoom},
 		"one":                  {dsn: "pool_max_conns=1", want: []int{1}, warning: noRoom},
+		"primary in a total":   {dsn: "pool_max_conns=14", primary: 10, want: []int{10, 1, 1}, spares: 2},
 		"primary leaves one":   {dsn: "pool_max_conns=6", primary: 4, want: []int{4, 1}, spares: 1, warning: noRoom},
 		"routed":               {dsn: "pool_reserved_dbnames=r1 pool_max_conns=6", want: []int{5, 1}, warning: ignored},
 		"routed with no total": {dsn: "pool_reserved_dbnames=r1", want: []int{standard, 1}, warning: ignored},

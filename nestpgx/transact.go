@@ -41,9 +41,10 @@ func (p *Pool) newManager() *manager {
 		Abort: (*session).abort,
 		Begin: func(ctx context.Context, loan nestpool.Conn[*session], options pgx.TxOptions) (pgx.Tx, error) {
 			tx, err := loan.Value().conn.BeginTx(ctx, options)
-			lease{pool: p, loan: loan}.report(err)
+			lease{pool: p, loan: loan}.report(ctx, err)
 			return tx, err
 		},
+		IsSound: func(loan nestpool.Conn[*session], _ error) bool { return loan.Value().endLoan(p.config, false) },
 		End: func(ctx context.Context, loan nestpool.Conn[*session], tx pgx.Tx, commit bool) (sound bool, err error) {
 			s := loan.Value()
 			if commit {
@@ -51,7 +52,7 @@ func (p *Pool) newManager() *manager {
 			} else {
 				err = s.cutOffAfter(ctx, tx.Rollback)
 			}
-			lease{pool: p, loan: loan}.report(err)
+			lease{pool: p, loan: loan}.report(ctx, err)
 			// A rollback, also to a savepoint, may have undone what the tag stands for.
 			tagHolds := !s.taggedInTx || commit && err == nil && !s.hadSavepoint
 			s.taggedInTx, s.hadSavepoint = false, false

@@ -26,7 +26,7 @@ type Tx struct {
 
 // Begin creates a savepoint. Ending that never releases the connection.
 func (tx *Tx) Begin(ctx context.Context) (pgx.Tx, error) {
-	inner, err := run(tx.start(), func() (pgx.Tx, error) { return tx.innerTx.Begin(ctx) })
+	inner, err := run(tx.start(ctx), func() (pgx.Tx, error) { return tx.innerTx.Begin(ctx) })
 	if err != nil {
 		return nil, err
 	}
@@ -47,32 +47,32 @@ func (tx *Tx) Rollback(ctx context.Context) error { return tx.finish(ctx, false)
 
 // Prepare calls [pgx.Conn.Prepare] within the transaction.
 func (tx *Tx) Prepare(ctx context.Context, name, sql string) (*pgconn.StatementDescription, error) {
-	return run(tx.start(), func() (*pgconn.StatementDescription, error) { return tx.innerTx.Prepare(ctx, name, sql) })
+	return run(tx.start(ctx), func() (*pgconn.StatementDescription, error) { return tx.innerTx.Prepare(ctx, name, sql) })
 }
 
 // Exec calls [pgx.Conn.Exec] within the transaction.
 func (tx *Tx) Exec(ctx context.Context, sql string, arguments ...any) (pgconn.CommandTag, error) {
-	return tx.start().exec(ctx, sql, arguments)
+	return tx.start(ctx).exec(ctx, sql, arguments)
 }
 
 // Query calls [pgx.Conn.Query] within the transaction.
 func (tx *Tx) Query(ctx context.Context, sql string, args ...any) (pgx.Rows, error) {
-	return tx.start().query(ctx, sql, args)
+	return tx.start(ctx).query(ctx, sql, args)
 }
 
 // QueryRow calls [pgx.Conn.QueryRow] within the transaction.
 func (tx *Tx) QueryRow(ctx context.Context, sql string, args ...any) pgx.Row {
-	return tx.start().queryRow(ctx, sql, args)
+	return tx.start(ctx).queryRow(ctx, sql, args)
 }
 
 // SendBatch calls [pgx.Conn.SendBatch] within the transaction.
 func (tx *Tx) SendBatch(ctx context.Context, b *pgx.Batch) pgx.BatchResults {
-	return tx.start().sendBatch(ctx, b)
+	return tx.start(ctx).sendBatch(ctx, b)
 }
 
 // CopyFrom calls [pgx.Conn.CopyFrom] within the transaction.
 func (tx *Tx) CopyFrom(ctx context.Context, tableName pgx.Identifier, columnNames []string, rowSrc pgx.CopyFromSource) (int64, error) {
-	return tx.start().copyFrom(ctx, tableName, columnNames, rowSrc)
+	return tx.start(ctx).copyFrom(ctx, tableName, columnNames, rowSrc)
 }
 
 // Conn returns the underlying connection, as [Conn.Conn] does.
@@ -88,18 +88,18 @@ func (tx *Tx) LargeObjects() pgx.LargeObjects {
 	return tx.innerTx.LargeObjects()
 }
 
-func (tx *Tx) start() operation {
+func (tx *Tx) start(ctx context.Context) operation {
 	// Callers compare with ==, so a finished transaction must give exactly this.
 	if tx.closed || tx.root != nil && tx.root.closed {
 		return refused(pgx.ErrTxClosed)
 	}
-	op := tx.lease.start()
+	op := tx.lease.start(ctx)
 	op.target = tx.innerTx
 	return op
 }
 
 func (tx *Tx) finish(ctx context.Context, commit bool) error {
-	op := tx.start()
+	op := tx.start(ctx)
 	tx.closed = true
 	if tx.ownsLease {
 		defer tx.lease.release()

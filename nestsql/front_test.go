@@ -56,7 +56,7 @@ func TestSettersOnTheInnerDBActOnRealConnections(t *testing.T) {
 				assert.Equal(t, tc.end, len(f.seen("dial"))-len(f.seen("close")))
 				assert.Equal(t, tc.end, db.Stats().Idle)
 				assert.Equal(t, tc.cap, db.Stats().MaxOpenConnections)
-				assert.Empty(t, log.String())
+				assert.Equal(t, name == "limit", log.Len() > 0, "only a lower limit is worth a warning: %s", log.String())
 			})
 		})
 	}

@@ -17,7 +17,11 @@ import (
 // or close a Stmt. They may hold connections, so only a new handle waits for one.
 type handle struct {
 	source *source
+	use
+}
 
+// A use is what a handle forgets when it gives its connection back.
+type use struct {
 	loan     nestpool.Conn[*physical]
 	conn     *physical    // nil between loans
 	unit     *transaction // set if the connection is Transact's
@@ -79,9 +83,12 @@ func (h *handle) take(ctx context.Context, mode adapter.Mode) error {
 	s := h.source
 	s.watch()
 	loan, err := s.core.Borrow(ctx, mode)
-	if isBadConn(err) && errors.Is(err, nestpool.ErrTimeout) {
+	switch {
+	case err == nestpool.ErrClosed: //nolint:errorlint // wrapped, it would be a hook's error from another pool
+		return closedError{}
+	case isBadConn(err) && errors.Is(err, nestpool.ErrTimeout):
 		return finalError{err} // each retry would have a new AcquireTimeout
-	} else if err != nil {
+	case err != nil:
 		return err
 	}
 	conn, unit := loan.Value(), s.transactions.Of(ctx)
@@ -94,6 +101,12 @@ func (h *handle) take(ctx context.Context, mode adapter.Mode) error {
 	h.loan, h.conn, h.unit = loan, conn, unit
 	return nil
 }
+
+// A closedError has database/sql's words, since that exports no error and programs look for its text.
+type closedError struct{}
+
+func (closedError) Error() string { return "sql: database is closed" }
+func (closedError) Unwrap() error { return nestpool.ErrClosed }
 
 // ResetSession takes a connection if one is idle, and otherwise has database/sql
 // go on to Connect. It keeps a failure for the operation that follows, as
@@ -156,8 +169,8 @@ func (h *handle) Close() error {
 }
 
 func (h *handle) giveBack() {
-	was, s := *h, h.source
-	*h = handle{source: s, prepared: h.prepared[:0]}
+	was, s := h.use, h.source
+	h.use = use{prepared: h.prepared[:0]}
 	if was.conn == nil {
 		return
 	}
@@ -167,31 +180,47 @@ func (h *handle) giveBack() {
 			s.discard(was.loan, was.conn)
 		}
 	}()
-	sound := !was.broken
-	// If the connection cannot be touched now, whoever closes it or ends its
-	// transaction closes these statements.
-	touchable := was.enter() == nil
-	if touchable && was.unit != nil { // otherwise the work ends with the loan
-		defer was.leave()
-	}
-	for _, st := range was.prepared {
-		if touchable {
-			was.conn.closed(st)
-			was.conn.statements.put(st.plan, st.inner)
+	if was.unit != nil {
+		// If a statement is running, whoever ends the transaction closes the prepared ones.
+		if !was.conn.isStuck() {
+			was.unit.IfIdle(was.loan, was.keepPrepared)
 		}
+		was.forgetPrepared()
+		if !was.broken {
+			was.unit.Release(was.loan)
+			released = true
+		}
+		return
+	}
+	// This work ends with the loan. Without it, whoever closes the connection closes the statements.
+	touchable := !was.conn.isStuck() && was.loan.StartWork() == nil
+	if touchable {
+		was.keepPrepared()
+	}
+	was.forgetPrepared()
+	switch {
+	case !touchable || was.broken:
+	case was.conn.endLoan():
+		s.release(was.loan, was.conn)
+		released = true
+	case was.conn.isLeaving(): // a cancellation has broken it, where no call of ours saw that
+		s.core.CutShort(was.loan, context.Canceled)
+	}
+}
+
+// keepPrepared moves the loan's statements to the connection's cache.
+func (u *use) keepPrepared() {
+	for _, st := range u.prepared {
+		u.conn.closed(st)
+		u.conn.statements.put(st.plan, st.inner)
+	}
+}
+
+func (u *use) forgetPrepared() {
+	for _, st := range u.prepared {
 		st.inner = nil
 	}
-	clear(was.prepared)
-	switch {
-	case sound && was.unit != nil:
-		was.unit.Release(was.loan)
-	case sound && touchable && was.conn.endLoan():
-		closesSeen := was.conn.statements.closesSeen
-		was.loan.Release()
-		if released = true; closesSeen != s.plans.closes.Load() {
-			s.dropClosedPlans() // whoever closed one found this connection in use
-		}
-	}
+	clear(u.prepared)
 }
 
 // enter claims the connection for one operation, until leave.

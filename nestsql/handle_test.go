@@ -39,8 +39,8 @@ func TestTheDriverIsResetBeforeEachReuseAndValidatedAfterEachUse(t *testing.T) {
 	id, err := result.LastInsertId()
 	require.NoError(t, err)
 	assert.EqualValues(t, 7, id)
-	assert.Equal(t, []string{"dial", "exec a", "result", "result", "valid", "reset", "exec b", "result", "result", "valid"}, f.seen(""),
-		"a result is read while its connection is still held")
+	assert.Equal(t, []string{"dial", "exec a", "valid", "reset", "exec b", "valid", "result"}, f.seen(""),
+		"a result is read only when the caller asks")
 	assert.Same(t, f, db.Driver())
 }
 

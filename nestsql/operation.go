@@ -21,6 +21,7 @@ func work[R any](ctx context.Context, h *handle, op func(*physical) (R, error)) 
 
 // watch runs op, and notes whether that broke the connection.
 func watch[R any](ctx context.Context, h *handle, op func(*physical) (R, error)) (R, error) {
+	defer h.conn.excludeResults()()
 	wasBroken := h.broken
 	h.broken = true // stays so if the driver panics
 	if h.unit != nil {
@@ -91,7 +92,10 @@ type statement[R any] func(*physical, []driver.NamedValue) (R, error)
 
 func (h *handle) exec(ctx context.Context, args []driver.NamedValue, op statement[driver.Result]) (driver.Result, error) {
 	return attempt(ctx, h, args, func(args []driver.NamedValue) (driver.Result, error) {
-		return work(ctx, h, func(c *physical) (driver.Result, error) { return detached(op(c, args)) })
+		return work(ctx, h, func(c *physical) (driver.Result, error) {
+			result, err := op(c, args)
+			return c.resultOf(result), err
+		})
 	})
 }
 
@@ -114,32 +118,23 @@ func (h *handle) openRows(ctx context.Context, op func(*physical) (driver.Rows, 
 			h.failure = errPanicked
 		}
 	}()
-	var stored *storedRows
-	rows, err := watch(ctx, h, func(c *physical) (driver.Rows, error) {
-		rows, err := op(c)
-		if err != nil || !h.source.core.IsOnSpare(h.loan) {
-			return rows, err
-		}
-		stored = readAhead(rows)
-		return stored, nil
-	})
-	if returned = true; stored != nil && stored.rest == nil {
+	rows, err := watch(ctx, h, op)
+	returned = true
+	if err != nil {
 		h.leave()
-		if isBadConn(stored.closeErr) || isBadConn(stored.sets[len(stored.sets)-1].end) {
-			h.broken = true
-		}
-		stored.closed = h.source.core.ReadAhead(h.loan)
-		h.giveBack()
-		return stored, nil
-	} else if err == nil {
-		h.endsWith(ctx)
+		return nil, err
 	}
-	if err != nil || h.unit == nil && h.source.options.ThinkTimeout <= 0 {
+	h.endsWith(ctx)
+	if h.unit != nil || h.source.options.ThinkTimeout > 0 || h.conn.hasLiveResults {
+		rows = watchRows(h, rows)
+		h.loan.EndWork()
+	} else {
 		h.leave()
-		return rows, err
 	}
-	defer h.loan.EndWork()
-	return watchRows(h, rows), nil
+	if h.source.core.IsOnSpare(h.loan) {
+		return offerRows(h, rows), nil
+	}
+	return rows, nil
 }
 
 // endsWith notes that database/sql ends this use by itself once ctx has ended.
@@ -150,25 +145,6 @@ func (h *handle) endsWith(ctx context.Context) {
 }
 
 var errPanicked = errors.New("nestsql: the connection was closed after a panic")
-
-// detached copies a result, which is read when the connection has a new holder.
-func detached(r driver.Result, err error) (driver.Result, error) {
-	if _, isPlain := r.(driver.RowsAffected); isPlain || r == nil || err != nil {
-		return r, err
-	}
-	var copied result
-	copied.id, copied.idErr = r.LastInsertId()
-	copied.rows, copied.rowsErr = r.RowsAffected()
-	return &copied, nil
-}
-
-type result struct {
-	id, rows       int64
-	idErr, rowsErr error
-}
-
-func (r *result) LastInsertId() (int64, error) { return r.id, r.idErr }
-func (r *result) RowsAffected() (int64, error) { return r.rows, r.rowsErr }
 
 // A finalError hides driver.ErrBadConn from database/sql, which would try again.
 type finalError struct{ err error }

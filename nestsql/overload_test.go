@@ -102,6 +102,15 @@ func TestGoodputHoldsWhateverTheDriverAndThePool(t *testing.T) {
 	}
 }
 
+// Only one caller in ten gives up, but those are the ones with the longest statements.
+func TestAMildOverloadIsSeenThoughNoConnectionIsLost(t *testing.T) {
+	overloaded(t, "load 1.1", traffic.Server{KeepsConnections: true}, nestpool.Options{}, func(t *testing.T, db *nestsql.DB) {
+		run := busyHour
+		run.Settle = 15 * time.Second
+		assert.Greater(t, run.Offer(statements(db, 1.1, 1, time.Second))[0].Goodput, 0.95)
+	})
+}
+
 func inClass(flow traffic.Flow, class func(*rand.Rand) string) traffic.Flow {
 	plain := flow.Context
 	flow.Context = func(random *rand.Rand) (context.Context, context.CancelFunc) {
@@ -117,6 +126,11 @@ func TestGoodputHoldsForClassesWithAMaximum(t *testing.T) {
 		assertGoodput(t, 0.95,
 			inClass(statements(db, 3, 1, 100*ms), func(*rand.Rand) string { return "large" }),
 			inClass(statements(db, 0.8, 1, 100*ms), func(*rand.Rand) string { return "small" }))
+	})
+	overloaded(t, "each with its own deadline", slowToDial, o, func(t *testing.T, db *nestsql.DB) {
+		assertGoodput(t, 0.93,
+			inClass(statements(db, 1.5, 1, time.Second), func(*rand.Rand) string { return "batch" }),
+			inClass(statements(db, 0.75, 1, 100*ms), func(*rand.Rand) string { return "web" }))
 	})
 	o.Primary = 0
 	overloaded(t, "many, and the primary is full", traffic.Server{}, o, func(t *testing.T, db *nestsql.DB) {
@@ -155,6 +169,16 @@ func TestGoodputHoldsForEveryKindOfCaller(t *testing.T) {
 		patient.Load, patient.Context = 1, traffic.Patient
 		capacity := busyHour.Offer(patient)[0].Goodput
 		assertGoodput(t, 0.9*capacity, flow)
+	})
+	run("they hang up in an idle transaction", func(t *testing.T, db *nestsql.DB) {
+		assertGoodput(t, 0.93, traffic.Flow{Load: 2, Context: traffic.HangsUp(100*ms, 100*ms), Do: traffic.Each(func(ctx context.Context, d time.Duration) error {
+			tx, err := db.BeginTx(ctx, nil)
+			if err != nil {
+				return err
+			}
+			time.Sleep(d)
+			return tx.Commit()
+		})})
 	})
 	run("a timeout for each statement", func(t *testing.T, db *nestsql.DB) {
 		assertGoodput(t, 0.6, traffic.Flow{Load: 1.5, Statements: 3, Context: traffic.Patient, Do: traffic.Each(func(ctx context.Context, d time.Duration) error {

@@ -5,6 +5,7 @@ import (
 	"database/sql/driver"
 	"io"
 	"slices"
+	"sync"
 	"sync/atomic"
 
 	"github.com/nestpool/nestpool"
@@ -23,9 +24,13 @@ type physical struct {
 	open       []resource // what the holder has open, in case it loses the connection
 	faultsSeen int64      // source.faults when it was last known to work
 
-	isDiscarded atomic.Bool
-	endsWith    atomic.Value                  // a context's Done channel; see handle.endsWith
-	stuck       atomic.Pointer[chan struct{}] // closed when the call that overran returns
+	hasLiveResults bool
+	calls          sync.Mutex // see excludeResults
+
+	isDiscarded    atomic.Bool
+	wasInterrupted atomic.Bool                   // pgx is closing it in the background
+	endsWith       atomic.Value                  // a context's Done channel; see handle.endsWith
+	stuck          atomic.Pointer[chan struct{}] // closed when the call that overran returns
 }
 
 func (s *source) dial(ctx context.Context) (*physical, error) {
@@ -48,6 +53,7 @@ func (c *physical) check(ctx context.Context) error {
 	if c.isMock || c.pingsOnReset && !inDoubt && c.source.options.KeepAlive <= 0 {
 		return nil
 	}
+	defer c.excludeResults()()
 	return ping(ctx, c.conn)
 }
 
@@ -57,6 +63,7 @@ func (c *physical) beforeLend(ctx context.Context, ownDial bool) error {
 	if done, _ := c.endsWith.Load().(<-chan struct{}); done != nil {
 		c.endsWith.Store((<-chan struct{})(nil))
 	}
+	defer c.excludeResults()()
 	if err := c.trim(); err != nil {
 		return err
 	}
@@ -120,6 +127,7 @@ func (c *physical) isLeaving() bool {
 
 // endLoan reports whether the connection may go back to the pool.
 func (c *physical) endLoan() bool {
+	defer c.excludeResults()()
 	if c.trim() != nil {
 		return false
 	}
@@ -156,6 +164,7 @@ func (c *physical) close() error {
 	if returned := c.stuck.Load(); returned != nil {
 		<-*returned
 	}
+	defer c.excludeResults()()
 	c.closeOpen()
 	if c.wire.Claim() == nil {
 		_ = c.statements.closeIf(func(*plan) bool { return true }) // the connection goes next
@@ -165,11 +174,35 @@ func (c *physical) close() error {
 	return err
 }
 
-// discard does nothing if the loan has ended.
+func (s *source) release(loan nestpool.Conn[*physical], c *physical) {
+	closesSeen := c.statements.closesSeen
+	loan.Release()
+	if closesSeen != s.plans.closes.Load() {
+		s.dropClosedPlans() // whoever closed one found this connection in use
+	}
+	if s.closesEach.Load() {
+		s.core.AwaitClose(loan)
+	}
+}
+
+// discard does nothing if the loan has ended. As on database/sql, the caller goes on only when
+// the session is closed, so that its next statement cannot meet that session's locks.
 func (s *source) discard(loan nestpool.Conn[*physical], c *physical) {
 	if loan.Value() == nil {
 		return
 	}
+	if !c.isStuck() && loan.StartWork() == nil {
+		c.wasInterrupted.Store(isClosingInBackground(c.conn))
+		loan.EndWork()
+	}
 	c.isDiscarded.Store(true)
 	s.core.Discard(loan, c.isStuck())
+	s.awaitClose(loan, c)
+}
+
+// awaitClose does not wait for a call that is stuck, nor for pgx's own clean-up after a cancellation.
+func (s *source) awaitClose(loan nestpool.Conn[*physical], c *physical) {
+	if !c.isStuck() && !c.wasInterrupted.Load() {
+		s.core.AwaitClose(loan)
+	}
 }

@@ -146,7 +146,15 @@ func openStalled(t *testing.T, c driver.Connector) (db *nestsql.DB, release func
 	return db, held.Close
 }
 
-func TestRowsThatWereReadAheadGiveWhatAStockPoolsGive(t *testing.T) {
+// wantSpare has another statement wait for the spare until open rows have had time to move.
+func wantSpare(t *testing.T, db *nestsql.DB) {
+	t.Helper()
+	ctx, cancel := context.WithTimeout(nestpool.WithoutOwner(t.Context()), 3*time.Second)
+	defer cancel()
+	_ = db.PingContext(ctx) // it times out if they cannot
+}
+
+func TestRowsThatWereMovedGiveWhatAStockPoolsGive(t *testing.T) {
 	errLate := errors.New("failed late")
 	a, b := cannedSet{name: "a", rows: 3, size: 4}, cannedSet{name: "b", rows: 2, size: 9}
 	large := cannedSet{name: "large", rows: 20, size: 100 << 10}
@@ -197,7 +205,11 @@ func TestRowsThatWereReadAheadGiveWhatAStockPoolsGive(t *testing.T) {
 					c := &canned{sets: tc.sets, plain: tc.plain, skips: path == "ErrSkip"}
 					t.Cleanup(func() { assert.Zero(t, c.open.Load(), "the driver's rows and statements are closed once each") })
 					db, _ := openStalled(t, c)
-					got := run(db.DB, func() { assert.Equal(t, inUse, db.Stats().InUse) })
+					got := run(db.DB, func() {
+						assert.Equal(t, 2, db.Stats().InUse, "rows are live until another statement needs their spare")
+						wantSpare(t, db)
+						assert.Equal(t, inUse, db.Stats().InUse)
+					})
 					assert.True(t, reflect.DeepEqual(want, got), "want %.20v\ngot %.20v", want, got)
 					assert.Equal(t, 1, db.Stats().InUse)
 					assert.Positive(t, db.Snapshot().Stats.Rescues)
@@ -212,7 +224,7 @@ func TestTheFirstSpareServesAnotherStatementWhileRowsAreOpen(t *testing.T) {
 		db, _ := openStalled(t, &canned{sets: []cannedSet{{rows: 3}}})
 		first, err := db.Query("q")
 		require.NoError(t, err)
-		second, err := db.Query("q")
+		second, err := db.QueryContext(nestpool.WithoutOwner(t.Context()), "q")
 		require.NoError(t, err)
 		assert.Equal(t, readSets(t, second, 9), readSets(t, first, 9))
 		assert.EqualValues(t, 2, db.Snapshot().Stats.Rescues)

@@ -1,18 +1,17 @@
 package nestsql
 
 import (
-	"bytes"
 	"database/sql/driver"
 	"errors"
-	"io"
 	"reflect"
 	"sync"
 )
 
-// watchedRows count each call as work, and free a shared connection when they
-// close. Rows are wrapped only where that is needed, since a wrapper hides interfaces that later Go releases add.
+// watchedRows count each call as work, and free a shared connection when they close. Rows are
+// wrapped only where that is needed, since a wrapper hides interfaces that later Go releases add.
 type watchedRows struct {
 	handle *handle
+	conn   *physical
 	inner  driver.Rows
 
 	mu      sync.Mutex // Transact may close them while database/sql calls them
@@ -20,13 +19,19 @@ type watchedRows struct {
 	columns []string
 }
 
+// watchedScanner is watchedRows over a columnScanner.
+type watchedScanner struct{ *watchedRows }
+
 var errRowsClosed = errors.New("nestsql: the rows were closed because their transaction ended")
 
-func watchRows(h *handle, inner driver.Rows) *watchedRows {
-	r := &watchedRows{handle: h, inner: inner, columns: inner.Columns()}
+func watchRows(h *handle, inner driver.Rows) driver.Rows {
+	r := &watchedRows{handle: h, conn: h.conn, inner: inner}
 	h.conn.opened(r, inner)
-	if unit, conn := h.unit, h.conn; unit != nil {
-		unit.LeaveOpen(func() { unit.Fail(r.close(func() error { return conn.rollBack(inner.Close) })) })
+	if unit := h.unit; unit != nil {
+		unit.LeaveOpen(func() { unit.Fail(r.close(func() error { return r.conn.rollBack(inner.Close) })) })
+	}
+	if _, ok := inner.(columnScanner); ok {
+		return watchedScanner{r}
 	}
 	return r
 }
@@ -46,27 +51,32 @@ func (r *watchedRows) doLocked(op func() error) error {
 		return err
 	}
 	defer h.loan.EndWork()
+	defer r.conn.excludeResults()()
 	return op()
 }
 
-// ask calls f if the driver's rows are an I, and the connection is still there.
-func ask[I any](r *watchedRows, f func(I)) {
-	if inner, ok := r.inner.(I); ok {
-		_ = r.do(func() error { f(inner); return nil }) // the next call that can fail says why
-	}
+// askColumn answers as rows without that interface would, if the connection is no longer there.
+func askColumn[T any](r *watchedRows, column int, ask func(driver.Rows, int) T) T {
+	answer := ask(nil, column)
+	_ = r.do(func() error { // the next call that can fail says why
+		answer = ask(r.inner, column)
+		return nil
+	})
+	return answer
 }
 
 func (r *watchedRows) Next(dest []driver.Value) error {
 	return r.do(func() error {
 		err := r.inner.Next(dest)
-		// The driver's buffer may be gone by the time that the caller scans.
-		for i, value := range dest {
-			if b, ok := value.([]byte); ok && err == nil {
-				dest[i] = bytes.Clone(b)
-			}
-		}
+		ownBytes(dest) // the driver's buffer may be gone by the time that the caller scans
 		return err
 	})
+}
+
+func (r watchedScanner) NextRow() error { return r.do(r.inner.(columnScanner).NextRow) }
+
+func (r watchedScanner) ScanColumn(ctx scanContext, index int, dest any) error {
+	return r.do(func() error { return scanOwned(r.inner.(columnScanner), ctx, index, dest) })
 }
 
 func (r *watchedRows) Close() error { return r.close(r.inner.Close) }
@@ -80,50 +90,39 @@ func (r *watchedRows) close(closeInner func() error) error {
 	r.closed = true
 	defer r.handle.unit.Leave()
 	return r.doLocked(func() error {
-		r.handle.conn.closed(r)
+		r.conn.closed(r)
 		return closeInner()
 	})
 }
 
 func (r *watchedRows) Columns() []string {
-	ask(r, func(i driver.Rows) { r.columns = i.Columns() })
+	_ = r.do(func() error { // the last answer stands in
+		r.columns = r.inner.Columns()
+		return nil
+	})
 	return r.columns
 }
 
-func (r *watchedRows) HasNextResultSet() (has bool) {
-	ask(r, func(i driver.RowsNextResultSet) { has = i.HasNextResultSet() })
-	return has
+func (r *watchedRows) HasNextResultSet() bool {
+	return askColumn(r, 0, func(rows driver.Rows, _ int) bool { return hasNextSet(rows) })
 }
 
-func (r *watchedRows) NextResultSet() error {
-	if inner, ok := r.inner.(driver.RowsNextResultSet); ok {
-		return r.do(inner.NextResultSet)
-	}
-	return io.EOF
+func (r *watchedRows) NextResultSet() error { return r.do(func() error { return nextSet(r.inner) }) }
+
+func (r *watchedRows) ColumnTypeScanType(i int) reflect.Type   { return askColumn(r, i, scanTypeOf) }
+func (r *watchedRows) ColumnTypeDatabaseTypeName(i int) string { return askColumn(r, i, typeNameOf) }
+
+func (r *watchedRows) ColumnTypeLength(i int) (int64, bool) {
+	l := askColumn(r, i, lengthOf)
+	return l.value, l.ok
 }
 
-func (r *watchedRows) ColumnTypeScanType(index int) reflect.Type {
-	t := reflect.TypeFor[any]()
-	ask(r, func(i driver.RowsColumnTypeScanType) { t = i.ColumnTypeScanType(index) })
-	return t
+func (r *watchedRows) ColumnTypeNullable(i int) (bool, bool) {
+	n := askColumn(r, i, nullableOf)
+	return n.value, n.ok
 }
 
-func (r *watchedRows) ColumnTypeDatabaseTypeName(index int) (name string) {
-	ask(r, func(i driver.RowsColumnTypeDatabaseTypeName) { name = i.ColumnTypeDatabaseTypeName(index) })
-	return name
-}
-
-func (r *watchedRows) ColumnTypeLength(index int) (length int64, ok bool) {
-	ask(r, func(i driver.RowsColumnTypeLength) { length, ok = i.ColumnTypeLength(index) })
-	return length, ok
-}
-
-func (r *watchedRows) ColumnTypeNullable(index int) (nullable, ok bool) {
-	ask(r, func(i driver.RowsColumnTypeNullable) { nullable, ok = i.ColumnTypeNullable(index) })
-	return nullable, ok
-}
-
-func (r *watchedRows) ColumnTypePrecisionScale(index int) (precision, scale int64, ok bool) {
-	ask(r, func(i driver.RowsColumnTypePrecisionScale) { precision, scale, ok = i.ColumnTypePrecisionScale(index) })
-	return precision, scale, ok
+func (r *watchedRows) ColumnTypePrecisionScale(i int) (int64, int64, bool) {
+	s := askColumn(r, i, decimalSizeOf)
+	return s.precision, s.scale, s.ok
 }

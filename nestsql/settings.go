@@ -2,6 +2,7 @@ package nestsql
 
 import (
 	"database/sql"
+	"fmt"
 	"sync/atomic"
 	"time"
 
@@ -18,12 +19,14 @@ type limits struct {
 	reserved []int
 	spare    int
 	spares   atomic.Int64 // that the pool has now
-	warned   bool
+
+	warned, warnedOfSize bool
 
 	isCapped, keepsNone, keepsFew bool
 	// dialsForEach has every request get a connection that was opened for it, as
 	// on a stock pool that has no limit and keeps none idle.
 	dialsForEach atomic.Bool
+	closesEach   atomic.Bool // keepsNone, for those who release
 }
 
 // SetMaxOpenConns makes n the hard total of the pool, or lifts the limit if n is
@@ -91,10 +94,20 @@ func (s *source) setTotal(n int) (ok bool) {
 	s.isCapped = n < unlimited
 	s.dialsForEach.Store(s.keepsNone && !s.isCapped)
 	primary, spares := sizing.TakeSpares(primary, s.options.Spare)
-	if spares < s.options.Spare && int64(spares) != s.spares.Load() {
-		s.warn("SetMaxOpenConns leaves no room for all of the spares", "limit", n, "spares", spares)
+	if s.isCapped {
+		s.warnOfSize(sizing.Cut{Total: n, Primary: primary, Spares: spares, ChosenPrimary: s.options.Primary, WantedSpares: s.options.Spare})
 	}
 	return s.resize(primary, reserved, spares)
+}
+
+func (s *source) warnOfSize(cut sizing.Cut) {
+	why, size := cut.Surprise()
+	if why == "" || s.warnedOfSize {
+		return
+	}
+	s.warnedOfSize = true
+	s.warn("after SetMaxOpenConns, "+why,
+		"fix", fmt.Sprintf("remove SetMaxOpenConns, and open the DB with nestpool.Options{Primary: %d, Spare: %d}", size, cut.WantedSpares))
 }
 
 func (s *source) resize(primary int, reserved []int, spares int) (ok bool) {
@@ -110,7 +123,9 @@ func (db *DB) SetMaxIdleConns(n int) {
 
 func (s *source) setMaxIdle(n int) {
 	s.keepsFew = n > 0
-	if s.keepsNone = n <= 0; s.keepsNone {
+	s.keepsNone = n <= 0
+	s.closesEach.Store(s.keepsNone)
+	if s.keepsNone {
 		n = -1
 	}
 	s.dialsForEach.Store(s.keepsNone && !s.isCapped)

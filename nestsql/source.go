@@ -10,6 +10,7 @@ import (
 
 	"github.com/nestpool/nestpool"
 	"github.com/nestpool/nestpool/internal/adapter"
+	"github.com/nestpool/nestpool/internal/adapter/readahead"
 	"github.com/nestpool/nestpool/internal/secret"
 )
 
@@ -24,6 +25,7 @@ type source struct {
 	transactions *manager
 	plans        *plans
 	retries      retries
+	rowsBudget   readahead.Budget
 	faults       atomic.Int64 // counts bad and silent connections
 
 	options                    nestpool.Options
@@ -104,7 +106,7 @@ func (s *source) observe(ctx context.Context, loan nestpool.Conn[*physical], err
 	switch {
 	case err == nil || isSkip(err):
 	case ctx.Err() != nil: // some drivers answer a cancellation with driver.ErrBadConn
-		s.core.CutShort(loan)
+		s.core.CutShort(loan, err)
 	case isBadConn(err):
 		s.faults.Add(1)
 		loan.Report(err)

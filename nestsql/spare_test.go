@@ -98,3 +98,27 @@ func TestABadNumberOfSparesIsRefusedByName(t *testing.T) {
 		assert.ErrorContains(t, err, "Spare")
 	}
 }
+
+func TestALimitThatLeavesASurprisingPrimaryIsWarnedOfOnceWithTheLineToWrite(t *testing.T) {
+	for want, tc := range map[string]struct {
+		nestpool.Options
+		limit int
+	}{
+		"spares and the reserve come out.*get 4 of its 8.*Primary: 8, Spare: 2": {nestpool.Options{Spare: 2}, 8},
+		"lowered Options.Primary.*get 6 of its 8.*Primary: 8, Spare: 0":         {nestpool.Options{Primary: 8}, 8},
+		"get 1 of its 2.*Primary: 2":                                            {nestpool.Options{}, 2},
+		"^$":                                                                    {nestpool.Options{Primary: 8, Spare: 2}, 12},
+		"^()$":                                                                  {nestpool.Options{}, 1},
+	} {
+		synctest.Test(t, func(t *testing.T) {
+			var log strings.Builder
+			tc.Logger = slog.New(slog.NewTextHandler(&log, nil))
+			db := open(t, new(fake), tc.Options)
+			db.SetMaxOpenConns(tc.limit)
+			db.SetMaxOpenConns(tc.limit)
+			synctest.Wait()
+			assert.Regexp(t, want, log.String())
+			assert.LessOrEqual(t, strings.Count(log.String(), "\n"), 1)
+		})
+	}
+}

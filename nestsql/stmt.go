@@ -116,7 +116,10 @@ func (s *stmt) Close() (err error) {
 func (s *source) dropClosedPlans() {
 	s.core.Visit(
 		func(c *physical) bool { return c.statements.needsTrim(s.plans) },
-		func(ctx context.Context, c *physical) error { return c.trimNow(ctx) },
+		func(ctx context.Context, c *physical) error {
+			defer c.excludeResults()()
+			return c.trimNow(ctx)
+		},
 	)
 }
 

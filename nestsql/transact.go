@@ -45,45 +45,56 @@ func (s *source) newManager() *manager {
 	return &manager{
 		Pool: s.pool,
 		Begin: func(ctx context.Context, loan nestpool.Conn[*physical], options driver.TxOptions) (driver.Tx, error) {
-			tx, err := begin(ctx, loan.Value().conn, options)
+			c := loan.Value()
+			defer c.excludeResults()()
+			tx, err := begin(ctx, c.conn, options)
 			s.observe(ctx, loan, err)
 			return tx, err
 		},
-		End: s.end,
+		IsSound: func(loan nestpool.Conn[*physical], beginErr error) bool {
+			return !isBadConn(beginErr) && loan.Value().endLoan()
+		},
+		End:        s.end,
+		AwaitClose: s.awaitClose,
 	}
 }
 
 // end finishes Transact's transaction, and says whether the connection is still sound.
 func (s *source) end(ctx context.Context, loan nestpool.Conn[*physical], tx driver.Tx, commit bool) (sound bool, err error) {
 	c := loan.Value()
+	sound, failure, err := c.endTx(tx, commit)
+	s.observe(ctx, loan, err)
+	sound = sound && c.endLoan()
+	if !sound {
+		s.discard(loan, c)
+	}
+	return sound, cmp.Or(failure, err)
+}
+
+// endTx rolls back in place of a commit if the Close of a statement had data to send, and failed.
+func (c *physical) endTx(tx driver.Tx, commit bool) (sound bool, closeErr, err error) {
+	defer c.excludeResults()()
 	closeAll := func() (failure error) {
 		c.closeOpen()
 		c.statements.closeUnitPlans(true)
 		failure, c.statements.unitErr = c.statements.unitErr, nil
 		return failure
 	}
-	var failure error // of a statement whose Close had data to send
 	if commit && !c.isStuck() {
-		failure = closeAll()
+		closeErr = closeAll()
 	}
 	switch {
 	case c.isStuck():
-		err = errStuck
-	case commit && failure == nil:
+		return false, closeErr, errStuck
+	case commit && closeErr == nil:
 		err = tx.Commit()
-		sound = !isBadConn(err)
-	default:
-		err = c.rollBack(func() error {
-			_ = closeAll() // what they sent is undone next
-			return tx.Rollback()
-		})
-		sound = err == nil || !isBadConn(err) && hasEnded.MatchString(err.Error())
+		return !isBadConn(err), nil, err
 	}
-	s.observe(ctx, loan, err)
-	if sound = sound && c.endLoan(); !sound {
-		s.discard(loan, c)
-	}
-	return sound, cmp.Or(failure, err)
+	err = c.rollBack(func() error {
+		_ = closeAll() // what they sent is undone next
+		return tx.Rollback()
+	})
+	return err == nil || !isBadConn(err) && hasEnded.MatchString(err.Error()), closeErr, err
 }
 
 // hasEnded matches drivers' words for a rollback that found no transaction, as

@@ -38,6 +38,9 @@ func (t *tx) Commit() error {
 
 func (t *tx) Rollback() error {
 	h := t.handle
+	if t.ctx.Err() != nil {
+		h.source.core.CutShort(h.loan, t.ctx.Err())
+	}
 	err := h.do(t.ctx, func(c *physical) error { return c.rollBack(t.inner.Rollback) })
 	h.rolledBack = true
 	if h.conn != nil && !h.conn.survivesCancel() && purposeOfCall(6, cancelledTx) == cancelledTx {

@@ -29,6 +29,7 @@ type Extras[T, C any] struct {
 type Settings struct {
 	// Patient keeps the pool's default timeouts from cutting a dial short, since
 	// the driver has the user's own. A timeout that is set in Options still holds.
+	// The default AcquireTimeout counts only time in which the queue does not move.
 	// And since a dial runs the user's hooks with one caller's values, its failure
 	// reaches other callers only if IsOutage says so.
 	Patient bool
@@ -41,6 +42,14 @@ type Settings struct {
 
 	// IsFull says that a dial failed because the server has no room.
 	IsFull func(error) bool
+
+	// MayBeOneSession says that a fatal error need not mean an outage. Unless the user has
+	// chosen a PurgePolicy, the other connections are then checked, and not closed.
+	MayBeOneSession func(error) bool
+
+	// IsDialling, if set, says that a holder is waiting for a dial of its own. It is called
+	// under the pool's lock.
+	IsDialling func() bool
 
 	// HasStatements says that some requests are known to be single statements, by their
 	// Mode or by IsStatement.
@@ -67,8 +76,8 @@ type Pool[T, C any] interface {
 	// Driver.Close returns at once.
 	Discard(c C, isStuck bool)
 
-	// CutShort says that a loan's work has failed because its context ended.
-	CutShort(C)
+	// CutShort is Conn.Report for work whose context had ended. It never starts a purge.
+	CutShort(C, error)
 
 	// Visit runs hook, as Driver.Ping is run, on each idle connection that chosen
 	// picks, and waits for that. chosen is called under the pool's lock.
@@ -87,13 +96,22 @@ type Pool[T, C any] interface {
 	// Resize takes valid sizes, and lets a hard total go below the pool's minimums.
 	Resize(primary int, reserved []int, spares int) error
 
-	// IsOnSpare tells the holder that it got a spare for a single statement, and so must
-	// give it back without waiting for its caller.
+	// IsOnSpare tells the holder that it got a spare for a single statement. If it hands
+	// rows to its caller, it should offer them.
 	IsOnSpare(C) bool
 
-	// ReadAhead comes before such a loan ends ahead of its rows. Their Close must call
-	// what it returns, which does nothing the second time.
-	ReadAhead(C) (closed func())
+	// OfferRows lets the pool call move, on a goroutine of its own, when it needs the spare
+	// in a stall. move tries to read the rows into memory and end the loan. If it cannot, it
+	// returns how long to wait before the next try.
+	OfferRows(c C, move func() (retryIn time.Duration))
+
+	// RowsMoved comes before such a loan ends. The rows' Close must call what it returns,
+	// which does nothing the second time.
+	RowsMoved(C) (closed func())
+
+	// AwaitClose is for a loan that has ended. If its connection is being closed, it waits
+	// until that is done or has been written off.
+	AwaitClose(C)
 
 	// Warn logs as the pool does, so that the logger can harm nothing.
 	Warn(message string, args ...any)
@@ -128,19 +146,3 @@ var (
 
 // Attach puts extras, an *Extras, in options, a *nestpool.Options. The core sets it.
 var Attach func(options, extras any)
-
-// A Budget is how much of a result may still be read into memory, to free a spare.
-type Budget struct {
-	bytes int
-	until time.Time // so that a stream is not held back for long
-}
-
-// Spend takes the size of a row, and reports whether another may be read.
-func (b *Budget) Spend(bytes int) bool {
-	now := time.Now()
-	if b.until.IsZero() {
-		b.until = now.Add(time.Second)
-	}
-	b.bytes += max(bytes, 1)
-	return b.bytes < 1<<20 && now.Before(b.until)
-}

@@ -30,6 +30,7 @@ type Owner struct {
 	loans   []*Loan
 	storage [2]rung // backs stack at the usual depths
 	entry   index.Entry[*Owner]
+	hasGap  bool // see TakeOut
 }
 
 type rung struct {
@@ -142,14 +143,15 @@ func (d *Directory) admit(id ID) *Owner {
 	o := *seat
 	if o == nil || len(o.stack) > 0 {
 		o = d.spares.Get()
-		if o.stack = o.storage[:0]; *seat != nil {
+		o.stack, o.hasGap = o.storage[:0], false
+		if *seat != nil {
 			o.id, o.storage = id, [2]rung{}
 			d.byID.Add(&o.entry, o, id)
 			return o
 		}
 		*seat = o
 	}
-	o.id = id
+	o.id, o.hasGap = id, false
 	d.seated++
 	return o
 }
@@ -348,6 +350,26 @@ func (d *Directory) Drop(o *Owner, level int32) {
 	if t := d.remove(o, i).ties; t != nil {
 		t.heir.Remove()
 	}
+}
+
+// TakeOut takes p from beneath o's other permits, and reports whether it was there. That leaves
+// a gap: until it holds nothing, o asks one level deeper than its permits account for.
+func (d *Directory) TakeOut(o *Owner, p Permit) bool {
+	i, has := o.place(p.Level)
+	if !has || i == len(o.stack)-1 || o.stack[i].Permit != p || o.stack[i].ties != nil {
+		return false
+	}
+	d.remove(o, i)
+	o.hasGap = true
+	return true
+}
+
+// HasGap reports whether TakeOut has left a gap in the stack of anyone in l.
+func (d *Directory) HasGap(l *Lineage) bool {
+	return slices.ContainsFunc(l.IDs(), func(id ID) bool {
+		o := d.Find(id)
+		return o != nil && o.hasGap
+	})
 }
 
 func (o *Owner) place(level int32) (int, bool) {

@@ -17,6 +17,9 @@ const (
 	minGiveUps     = 8
 	toleratedOneIn = 8
 
+	// A caller who gives up after getting a permit has wasted it, and counts for this many.
+	wastedWeight = 4
+
 	// Overload ends when nobody has given up for quietPatiences times the usual patience.
 	quietPatiences = 20
 	minQuiet       = time.Second
@@ -59,7 +62,6 @@ type Overload struct {
 
 	isLearning  bool // somebody has given up lately
 	isOn        bool
-	onSince     time.Duration
 	lastGiveUp  time.Duration
 	lastContext <-chan struct{}
 
@@ -75,9 +77,6 @@ type Overload struct {
 
 // IsOn reports whether there is an overload.
 func (o *Overload) IsOn() bool { return o.isOn }
-
-// HasLasted reports whether there is an overload that began at least d ago.
-func (o *Overload) HasLasted(d, now time.Duration) bool { return o.isOn && now-o.onSince >= d }
 
 // Patience returns the longest that a recent caller had waited when it gave up.
 func (o *Overload) Patience() time.Duration { return o.patience.longest }
@@ -138,9 +137,11 @@ func (o *Overload) GaveUp(w Wait, now time.Duration, waiting int) {
 	default:
 		o.lastGiveUp = now
 		o.excess += toleratedOneIn
-		if o.excess >= minGiveUps*toleratedOneIn+waiting {
+		if w.wasServed {
+			o.excess += (wastedWeight - 1) * toleratedOneIn
+		}
+		if o.patience.count >= minGiveUps && o.excess >= minGiveUps*toleratedOneIn+waiting {
 			o.isOn = true
-			o.onSince = now
 			o.putOffTrial(now, firstTrialGap)
 		}
 	}
@@ -152,6 +153,9 @@ func (o *Overload) judgeTrial(w Wait, now time.Duration) {
 		return
 	}
 	o.excess += toleratedOneIn
+	if w.wasServed {
+		o.excess += toleratedOneIn
+	}
 	if o.excess > giveUpsToFailTrial*toleratedOneIn {
 		o.failTrial(now)
 	}
@@ -183,7 +187,8 @@ func (o *Overload) served(w *Wait, now time.Duration) {
 		o.failTrial(now) // before any work is wasted
 	}
 	w.wasServed = true
-	if w.permits == 0 {
+	// The later statements of a request are the same caller. A worker's are not.
+	if w.permits == 0 || w.permits > maxStatements || now-w.began > 2*o.patience.longest {
 		o.waits++
 		o.excess = max(0, o.excess-1)
 	}
@@ -199,7 +204,9 @@ func (o *Overload) mayPassOver(w *Wait, now time.Duration) bool {
 }
 
 // isYoung reports whether a waiter still has ample time to finish.
-func (o *Overload) isYoung(w *Wait, now time.Duration) bool { return now-w.Since < o.patience.usual/4 }
+func (o *Overload) isYoung(w *Wait, now time.Duration) bool {
+	return now-w.Since < o.patience.shortest/4
+}
 
 // isNearlyOut reports whether a waiter has used three quarters of the usual patience.
 func (o *Overload) isNearlyOut(w *Wait, now time.Duration) bool {

@@ -49,7 +49,7 @@ func (m *model) joinAt(at time.Duration, context <-chan struct{}, q *Quota[*requ
 }
 
 func (m *model) nextAt(now time.Duration) *request {
-	r := m.Next(0, MaxDepth, now)
+	r := m.Next(0, MaxDepth, nil, now)
 	if r != nil {
 		m.leave(r)
 	}
@@ -182,7 +182,7 @@ func TestUnderOverloadAPermitGoesToAFirstRequestThatMayHaveIt(t *testing.T) {
 				m.Unpark(q)
 			case n > 6:
 				anyMay := slices.ContainsFunc(m.waiting, func(r *request) bool { return !r.quota.IsFull() })
-				r := m.Next(0, MaxDepth, now)
+				r := m.Next(0, MaxDepth, nil, now)
 				require.Equal(t, anyMay, r != nil)
 				if r == nil {
 					break
@@ -219,7 +219,7 @@ func BenchmarkGrowthGrantUnderOverload(b *testing.B) {
 		for _, context := range contexts {
 			r.Wait = Wait{Context: context, Since: 50 * ms}
 			m.Join(&r.Waiter, r, nil, nil, nil)
-			m.Leave(&m.Next(0, MaxDepth, 50*ms).Waiter)
+			m.Leave(&m.Next(0, MaxDepth, nil, 50*ms).Waiter)
 		}
 		require.EqualValues(b, grants, m.PassedOver())
 		return float64(time.Since(start)) / grants

@@ -7,8 +7,8 @@ import (
 
 // patience is how long the latest callers who gave up had waited by then.
 type patience struct {
-	longest time.Duration
-	usual   time.Duration // the median, so that one long wait does not switch the rule off
+	shortest, longest time.Duration // but for one in 32 at each end
+	usual             time.Duration // the median
 
 	waits [128]time.Duration // a ring
 	count int
@@ -17,13 +17,14 @@ type patience struct {
 func (p *patience) add(wait time.Duration) {
 	p.waits[p.count%len(p.waits)] = wait
 	p.count++
-	p.longest = max(p.longest, wait)
 	if p.count < minGiveUps || p.count%minGiveUps == 0 { // not every time, as thousands may give up together
 		ring := p.waits
 		sorted := ring[:min(p.count, len(ring))]
 		slices.Sort(sorted)
 		p.usual = sorted[len(sorted)/2]
-		p.longest = sorted[len(sorted)-1]
+		outliers := (len(sorted) + 24) / 32
+		p.shortest = sorted[outliers]
+		p.longest = sorted[len(sorted)-1-outliers]
 	}
 }
 

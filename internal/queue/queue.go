@@ -27,6 +27,7 @@ type Queue[R any] struct {
 	KeepsOrder bool
 
 	passedOver int64 // see PassedOver
+	favoured   int   // turns running that have gone to a favourite
 
 	all     list.List[*Waiter[R]] // in order of arrival
 	arrived int64
@@ -79,6 +80,21 @@ func (l *Queue[R]) WaitingAt(level int) int { return l.laneAt(level).waiters }
 func (l *Queue[R]) All() iter.Seq[R] {
 	return func(yield func(R) bool) {
 		for t := range l.all.All() {
+			if !yield(t.request) {
+				return
+			}
+		}
+	}
+}
+
+// Of yields the requests whose level depends on an owner. The body must leave the queue as it is.
+func (l *Queue[R]) Of(owner int64) iter.Seq[R] {
+	return func(yield func(R) bool) {
+		w := l.watched.Get(owner)
+		if w == nil {
+			return
+		}
+		for t := range w.waiters.All() {
 			if !yield(t.request) {
 				return
 			}

@@ -69,7 +69,7 @@ func (m *model) serve(t *testing.T, lowest int) {
 	all := m.heads(lowest)
 	heads := slices.DeleteFunc(all[:], func(r *request) bool { return r == nil })
 	isOwed := slices.ContainsFunc(m.lanes[:], func(q lane[*request]) bool { return q.lostTurns >= MaxPassOvers })
-	r := m.Next(lowest, MaxDepth, 0)
+	r := m.Next(lowest, MaxDepth, nil, 0)
 	if len(heads) == 0 {
 		require.Nil(t, r)
 		return
@@ -141,7 +141,7 @@ func TestDeeperRequestsPassAnotherABoundedNumberOfTimes(t *testing.T) {
 			require.True(t, first.IsWaiting())
 		}
 		m.join(nil, 1)
-		require.Same(t, first, m.Next(0, MaxDepth, 0))
+		require.Same(t, first, m.Next(0, MaxDepth, nil, 0))
 		m.leave(first)
 	}
 }
@@ -150,11 +150,11 @@ func TestAFullQuotaHoldsBackOnlyItsFirstRequestsWhichKeepTheirPlace(t *testing.T
 	m, q := newModel(2), &Quota[*request]{Most: 1, Out: 1}
 	m.setLevel(1, 1)
 	held, other, nested := m.join(q), m.join(nil), m.join(q, 1)
-	assert.Same(t, other, m.Next(0, 0, 0))
-	assert.Same(t, nested, m.Next(1, 1, 0))
+	assert.Same(t, other, m.Next(0, 0, nil, 0))
+	assert.Same(t, nested, m.Next(1, 1, nil, 0))
 	q.Out--
 	m.Unpark(q)
-	assert.Same(t, held, m.Next(0, 0, 0))
+	assert.Same(t, held, m.Next(0, 0, nil, 0))
 }
 
 func TestAFanOutMovesAsOneGroup(t *testing.T) {
@@ -183,6 +183,6 @@ func TestAQuotasRoomPassesOnWhenItsFirstRequestGoesDeeper(t *testing.T) {
 		q.Out--
 		m.Unpark(q)
 		m.setLevel(1, 1)
-		assert.Same(t, second, m.Next(0, 0, 0))
+		assert.Same(t, second, m.Next(0, 0, nil, 0))
 	}
 }

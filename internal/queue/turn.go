@@ -7,21 +7,27 @@ import "time"
 //
 // The deepest goes first, because it holds locks. Requests that are too deep may take any
 // permit that is for MaxDepth, but have no more priority than first requests.
-func (l *Queue[R]) Next(lowest, highest int, now time.Duration) (none R) {
+//
+// favourite is nil, or a first request that may have a permit and that a holder seems to wait
+// for. It goes ahead of the other first requests, but at most MaxPassOvers times running.
+func (l *Queue[R]) Next(lowest, highest int, favourite *Waiter[R], now time.Duration) (none R) {
 	var turn *lane[R]
 	for level := min(highest, l.depth-1); level >= max(lowest, 1); level-- {
 		turn = contest(turn, &l.lanes[level])
 	}
 
 	var last *Waiter[R] // the one that has the least priority
-	if lowest == 0 {
+	isFavoured := lowest == 0 && favourite != nil && l.favoured < MaxPassOvers
+	if isFavoured {
+		last = favourite
+	} else if lowest == 0 {
 		last = l.pickFirstRequest(now)
 	}
 	if highest >= MaxDepth {
 		last = earlier(last, l.lanes[tooDeep].oldest())
 	}
 	if last != nil {
-		turn = contest(turn, last.group.lane)
+		turn = contest(turn, l.laneAt(last.Level()))
 	}
 
 	if turn == nil {
@@ -31,8 +37,13 @@ func (l *Queue[R]) Next(lowest, highest int, now time.Duration) (none R) {
 	if turn != &l.lanes[0] {
 		return turn.oldest().request
 	}
-	if last != turn.oldest() {
-		l.passedOver++
+	if isFavoured {
+		l.favoured++
+	} else {
+		l.favoured = 0
+		if last != turn.oldest() {
+			l.passedOver++
+		}
 	}
 	l.Overload.served(&last.Wait, now)
 	return last.request

@@ -3,6 +3,7 @@ package stacks
 
 import (
 	"bytes"
+	"math"
 	"runtime"
 	"slices"
 	"strconv"
@@ -27,7 +28,7 @@ type Goroutine struct {
 }
 
 // Parent returns the goroutine that started the calling one. It takes some 16 µs.
-func Parent() int64 { return parentIn(trace(false, 8<<10)) }
+func Parent() int64 { return parentIn(trace(false, 8<<10, math.MaxInt)) }
 
 // Path returns a number that stands for the calls which the calling goroutine is in.
 func Path() (hash uint64) {
@@ -38,42 +39,78 @@ func Path() (hash uint64) {
 	return hash
 }
 
-// maxGoroutines is where a dump would stop the world for more than about 200 ms.
-const maxGoroutines = 10_000
+const (
+	// maxGoroutines is where a dump would stop the world for more than about 200 ms.
+	maxGoroutines = 10_000
 
-// latest is the last dump that Share took.
+	// A buffer that is too small costs another stop of the world, and pages that are never
+	// written cost little. So a goroutine gets room for about 100 frames.
+	bytesPerGoroutine = 16 << 10
+
+	// maxForWarning bounds a dump that nothing but a warning needs.
+	maxForWarning = 64 << 20
+)
+
+// latest is the last dump that any pool took.
 var latest struct {
 	sync.Mutex
 	all          map[int64]Goroutine
+	limit        int
 	began, ended clock.Reading
 }
 
-// Share returns a dump that began after the given time, or else how long to wait for one.
-// However many pools ask, their dumps take no more than a tenth of the process's time.
+// Share returns all goroutines by their id, from a dump that began after the given time, or else
+// how long to wait for one. However many pools ask, their dumps take no more than a tenth of the
+// process's time. The dump is nil if there are too many goroutines.
 func Share(after clock.Reading) (all map[int64]Goroutine, wait time.Duration) {
-	if after < 0 {
-		return Dump(), 0 // a synctest bubble has no real time
+	return share(after, math.MaxInt)
+}
+
+// ForWarning is like Share for a dump of at most the given age, but waits for it. It returns
+// nil if the dump would be large.
+func ForWarning(age time.Duration) map[int64]Goroutine {
+	after := clock.Read() - clock.Reading(age)
+	for {
+		all, wait := share(after, maxForWarning)
+		if wait == 0 {
+			return all
+		}
+		time.Sleep(wait)
+	}
+}
+
+func share(after clock.Reading, limit int) (all map[int64]Goroutine, wait time.Duration) {
+	if clock.Read() < 0 {
+		return dump(limit), 0 // a synctest bubble has no real time
 	}
 	latest.Lock()
 	defer latest.Unlock()
-	if latest.began < after {
-		now := clock.Read()
-		if next := latest.ended + 9*(latest.ended-latest.began); now < next {
-			return nil, time.Duration(next - now)
-		}
-		latest.began, latest.all, latest.ended = now, Dump(), clock.Read()
+	wasTooLarge := latest.all == nil && latest.limit < limit
+	if latest.began >= after && !wasTooLarge {
+		return latest.all, 0
 	}
+	now := clock.Read()
+	if next := latest.ended + 9*(latest.ended-latest.began); now < next {
+		return nil, time.Duration(next - now)
+	}
+	latest.began, latest.limit = now, limit
+	latest.all = dump(limit)
+	latest.ended = clock.Read()
 	return latest.all, 0
 }
 
-// Dump returns all goroutines by their id, or nil if there are too many.
-func Dump() map[int64]Goroutine {
+// dump returns nil if there are too many goroutines, or their stacks take more bytes than limit.
+func dump(limit int) map[int64]Goroutine {
 	count := runtime.NumGoroutine()
 	if count > maxGoroutines {
 		return nil
 	}
+	traces := trace(true, (count+64)*bytesPerGoroutine, limit)
+	if traces == nil {
+		return nil
+	}
 	all := make(map[int64]Goroutine, count)
-	for text := range bytes.SplitSeq(trace(true, (count+8)*3<<10), []byte("\n\n")) {
+	for text := range bytes.SplitSeq(traces, []byte("\n\n")) {
 		header, frames, _ := strings.Cut(string(text), "\n")
 		if id := numberAfter(header, "goroutine "); id > 0 {
 			site, isRemote := siteIn(frames)
@@ -83,10 +120,15 @@ func Dump() map[int64]Goroutine {
 	return all
 }
 
-func trace(all bool, size int) []byte {
-	for buf := make([]byte, size); ; buf = make([]byte, 4*len(buf)) {
+// trace returns nil if the text is longer than limit.
+func trace(all bool, size, limit int) []byte {
+	for ; ; size *= 4 {
+		buf := make([]byte, min(size, limit))
 		if n := runtime.Stack(buf, all); n < len(buf) {
 			return buf[:n]
+		}
+		if size >= limit {
+			return nil
 		}
 	}
 }

@@ -2,6 +2,7 @@ package stacks
 
 import (
 	"fmt"
+	"math"
 	"runtime"
 	"testing"
 	"testing/synctest"
@@ -34,7 +35,7 @@ func TestADumpSaysWhatAGoroutineWaitsOnAndWhere(t *testing.T) {
 		_, file, line, _ := runtime.Caller(0)
 		go func() { ids <- goroutine.ID(); <-stop }()
 		synctest.Wait()
-		all := Dump()
+		all := dump(math.MaxInt)
 		child := all[<-ids]
 		assert.Equal(t, Goroutine{goroutine.ID(), "chan receive", fmt.Sprintf("%s:%d", file, line+1), false}, child)
 		assert.True(t, child.WaitsInGo())
@@ -48,7 +49,7 @@ func TestThereIsNoDumpOfTooManyGoroutines(t *testing.T) {
 	for range maxGoroutines {
 		go func() { <-stop }()
 	}
-	assert.Nil(t, Dump())
+	assert.Nil(t, dump(math.MaxInt))
 }
 
 func TestPoolsThatAskTogetherShareOneDump(t *testing.T) {

@@ -37,7 +37,8 @@ type failure struct {
 	at      time.Duration
 	rounds  int           // dials that fail side by side are one round
 	retryAt time.Duration // no dial starts before
-	refused int64         // orders up to this number get Err
+	refused int64         // orders up to this number get refusal
+	refusal error         // Err may since have become that of a dial which overran, and so fails nobody
 }
 
 // LastDialError returns a class's, unless a dial has succeeded since.
@@ -134,6 +135,51 @@ func (s *Stock) openLater(values context.Context, k *class) {
 	s.later.PushBack(&k.inLater, k)
 }
 
+// Prefill reports whether Take would succeed. If not, it has a connection checked or opened
+// with nobody waiting for it, so that a failure costs nobody anything.
+func (s *Stock) Prefill(values context.Context, key Key, w *Want) (isReady bool) {
+	k := s.classOf(key)
+	c := s.pick(k, w)
+	for c != nil && s.now >= c.expiresAt {
+		s.destroy(c, Aged)
+		c = s.pick(k, w)
+	}
+	switch {
+	case c == nil:
+		if !s.hasJustFailed(k) {
+			s.openLater(values, k)
+		}
+	case s.isReady(c):
+		return true
+	case k.coming == 0:
+		s.unshelve(c)
+		s.check(c, nil, Ping)
+	}
+	return false
+}
+
+// MayPrefill is false for a class that has nothing idle, and whose dial has just failed.
+func (s *Stock) MayPrefill(key Key) bool {
+	k := s.find(key)
+	return k == nil || k.idle > 0 || !s.hasJustFailed(k)
+}
+
+func (s *Stock) hasJustFailed(k *class) bool {
+	return k.failure.Err != nil && s.now < k.failure.at+sparePause
+}
+
+// IsBackingOff reports whether o waits for a pause between failing dials to end.
+func (s *Stock) IsBackingOff(o *Order) bool {
+	return s.now < o.class.failure.retryAt && !o.waitsForRoom()
+}
+
+// Hurry ends such a pause within the given time, or as soon after that as a first pause would end.
+func (s *Stock) Hurry(o *Order, within time.Duration) {
+	f := &o.class.failure
+	f.retryAt = min(f.retryAt, max(f.at+minBackOff, s.now+within))
+	s.touch(o.class)
+}
+
 // unneededDial returns nil if every dial is waited for.
 func (s *Stock) unneededDial() *Slot {
 	if k := s.surplus.First(); k != nil && s.lost.Len() == 0 {
@@ -226,7 +272,7 @@ func (s *Stock) dialFailed(k *class, requester *Order, r DialResult, round int) 
 	if f.retryAt = s.now + pause/2 + rand.N(pause/2); f.IsOwn {
 		return
 	}
-	f.refused = r.Latest
+	f.refused, f.refusal = r.Latest, r.Err
 	for o := range k.undialled.All() {
 		if o.tasks.Len() == 0 && !o.waitsForRoom() {
 			s.fail(o, r.Err)

@@ -2,6 +2,7 @@ package stock
 
 import (
 	"context"
+	"time"
 
 	"github.com/nestpool/nestpool/internal/list"
 )
@@ -31,6 +32,9 @@ type Order struct {
 	inUndialled list.Link[*Order]
 	tasks       list.List[*Slot] // dials and checks on its behalf
 }
+
+// LastLoan returns when a connection of o's class was last lent.
+func (o *Order) LastLoan() time.Duration { return o.class.lentAt }
 
 // HasWaited reports whether o has had to wait for more than a ping.
 func (o *Order) HasWaited() bool { return o.hasWaited }
@@ -72,7 +76,7 @@ func (s *Stock) seek(o *Order) {
 		}
 		s.fail(o, nil)
 	case s.isRefused(o):
-		s.fail(o, k.failure.Err)
+		s.fail(o, k.failure.refusal)
 	case o.Fresh || k.idle > 0 || o.Clean && !s.config.CanReset:
 		s.enlist(o, &k.choosy)
 	default:
@@ -154,6 +158,7 @@ func (s *Stock) offer(c *Slot) {
 	case s.now >= c.expiresAt:
 		s.destroy(c, Aged)
 	default:
+		c.isNeedless = false
 		s.give(c, o)
 	}
 }

@@ -98,6 +98,7 @@ func (s *Stock) pick(k *class, w *Want) *Slot {
 		return top
 	}
 	if c := s.byOwner.Find(w.Owner, searchLimit, func(c *Slot) bool { return c.class == k && c.fits(w) }); c != nil {
+		c.isNeedless = topFits || c.isCovered()
 		return c
 	} else if topFits {
 		return top
@@ -122,11 +123,19 @@ func (s *Stock) pick(k *class, w *Want) *Slot {
 	return untagged
 }
 
+// isCovered reports whether a more recently used connection with the same tag is filed above c.
+func (c *Slot) isCovered() bool {
+	if c.tag != "" {
+		return c.tagPlace.shelf.top() != c
+	}
+	return c.place.shelf.top() != c
+}
+
 // shelve leaves the most recently used on top, in no shelf, as it is mostly taken next.
 func (s *Stock) shelve(c *Slot) {
 	k := c.class
 	s.rest(c)
-	c.phase = shelved
+	c.phase, c.isNeedless = shelved, false
 	k.idle++
 	switch {
 	case c.rank != s.lastRank:

@@ -67,6 +67,10 @@ type Slot struct {
 	isScheduled bool   // its deadline's key is early enough for any time at which it is shelved
 	suspect     bool   // it must pass a ping first
 
+	// isNeedless marks a loan that got its owner's last connection although a more recently used
+	// one would have done. It counts as no use, or owners who take turns would keep theirs for ever.
+	isNeedless bool
+
 	uses      int   // loans that have ended
 	lastOwner int64 // of the last of them
 	rank      int64 // rises with each return
@@ -118,6 +122,9 @@ func (c *Slot) IsLent() bool { return c.phase == lent }
 // IsIdle reports whether c is there to be taken.
 func (c *Slot) IsIdle() bool { return c.phase == shelved }
 
+// IsClosing reports whether c is being closed, and still counts toward the cap.
+func (c *Slot) IsClosing() bool { return c.phase == closing && !c.writtenOff && !c.aside.IsListed() }
+
 // IsSuspect reports whether c must pass a ping before its next loan.
 func (c *Slot) IsSuspect() bool { return c.suspect }
 
@@ -133,7 +140,10 @@ func (c *Slot) Doom(why Reason) bool {
 // Return ends owner's loan of c. Any reason but Released destroys it.
 func (s *Stock) Return(c *Slot, owner int64, why Reason) {
 	c.uses++
-	c.lastOwner, c.idleSince, c.checkedAt, c.phase = owner, s.now, s.now, loose
+	c.lastOwner, c.checkedAt, c.phase = owner, s.now, loose
+	if !c.isNeedless {
+		c.idleSince = s.now
+	}
 	switch {
 	case why != Released:
 		s.destroy(c, why)
@@ -214,6 +224,9 @@ func (s *Stock) Suspect(class string) {
 }
 
 func (s *Stock) rerank(c *Slot) {
+	if c.isNeedless {
+		return
+	}
 	s.lastRank++
 	c.rank = s.lastRank
 }

@@ -41,7 +41,7 @@ func (t *Transaction[T, X, O]) end(ctx context.Context, outcome error) error {
 	} else {
 		defer time.AfterFunc(rollbackTimeout, t.cancel).Stop()
 	}
-	return cmp.Or(outcome, t.finish(outcome == nil))
+	return cmp.Or(outcome, t.finish(ctx, outcome == nil))
 }
 
 // shutOut refuses further statements and takes back every handle, unless a
@@ -60,22 +60,28 @@ func (t *Transaction[T, X, O]) shutOut() (busy bool) {
 	return t.reclaimHandles()
 }
 
-func (t *Transaction[T, X, O]) finish(commit bool) (err error) {
-	sound := false
-	defer func() {
-		if !sound {
-			t.unit.Discard()
-		}
-	}()
+func (t *Transaction[T, X, O]) finish(ctx context.Context, commit bool) (err error) {
 	handle, err := t.manager.Pool.Acquire(context.WithoutCancel(t.life))
 	if err != nil {
+		t.unit.Discard()
 		return err
 	}
+	sound := false
+	defer func() {
+		if sound {
+			return
+		}
+		t.unit.Discard()
+		if t.manager.AwaitClose != nil {
+			t.manager.AwaitClose(handle, t.conn)
+		}
+	}()
 	defer handle.Release()
 	if err := handle.StartWork(); err != nil {
 		return err
 	}
 	defer handle.EndWork()
+	handle.Report(ctx.Err()) // so that the pool learns of callers who give up
 	sound, err = t.manager.End(t.life, handle, t.tx, commit)
 	return err
 }

@@ -30,10 +30,15 @@ type Manager[T, X any, O comparable] struct {
 
 	// Begin sends BEGIN. Its context lasts as long as the transaction.
 	Begin func(context.Context, nestpool.Conn[T], O) (X, error)
+	// IsSound says whether a connection may be kept although no transaction began on it.
+	// beginErr is nil if BEGIN was never sent.
+	IsSound func(conn nestpool.Conn[T], beginErr error) bool
 	// End commits or rolls back, and says whether the connection is still sound.
 	End func(ctx context.Context, conn nestpool.Conn[T], tx X, commit bool) (sound bool, err error)
 	// Abort, if set, cuts off a connection that another goroutine is using.
 	Abort func(T)
+	// AwaitClose, if set, follows the end of a transaction whose connection was not sound.
+	AwaitClose func(nestpool.Conn[T], T)
 }
 
 // A Transaction is the state of the outermost Run.
@@ -94,8 +99,8 @@ func (m *Manager[T, X, O]) Run(ctx context.Context, options O, fn func(context.C
 
 // Join takes a handle on the unit's connection, and sends BEGIN if it is the
 // first. Before that, vet may refuse the connection. With an error, or if it is
-// refused, the handle is released, and a transaction that has not begun is free
-// to take another connection.
+// refused, the handle is released. A transaction that has not begun then gives up a
+// connection that is not sound, and is free to take another.
 func (t *Transaction[T, X, O]) Join(ctx context.Context, handle nestpool.Conn[T], vet func() (bool, error)) (ok bool, err error) {
 	t.settleSavepoints()
 	t.mu.Lock()
@@ -111,42 +116,62 @@ func (t *Transaction[T, X, O]) Join(ctx context.Context, handle nestpool.Conn[T]
 	if begun {
 		return true, nil
 	}
+	sound := false
 	defer func() {
-		if !ok {
+		if !sound {
 			t.unit.Discard()
+		}
+		if !ok {
 			t.Release(handle)
 		}
 		t.Leave()
 	}()
-	if keep, err := vet(); !keep || err != nil {
+	keep, err := vet()
+	if !keep || err != nil {
+		sound = keep && t.manager.IsSound(handle, nil)
 		return false, err
 	}
-	err = t.begin(ctx, handle)
+	sound, err = t.begin(ctx, handle)
 	return err == nil, err
 }
 
-func (t *Transaction[T, X, O]) begin(ctx context.Context, handle nestpool.Conn[T]) error {
+// begin reports whether the connection is sound. Closing one that is may lose an in-memory database.
+func (t *Transaction[T, X, O]) begin(ctx context.Context, handle nestpool.Conn[T]) (sound bool, err error) {
 	if err := handle.StartWork(); err != nil {
-		return err
+		return false, err
 	}
 	defer handle.EndWork()
+	if err := ctx.Err(); err != nil {
+		return t.manager.IsSound(handle, nil), err
+	}
 	// Some drivers tie the transaction to this context, so the first statement's
 	// deadline may apply to BEGIN and no further.
 	life, cancel := context.WithCancel(context.WithoutCancel(ctx))
 	stop := context.AfterFunc(ctx, cancel)
 	tx, err := t.manager.Begin(life, handle, t.options)
-	if !stop() || err != nil {
+	wasCancelled := !stop()
+	if err != nil {
 		cancel()
-		return cmp.Or(ctx.Err(), err)
+		return t.manager.IsSound(handle, err), cmp.Or(ctx.Err(), err)
 	}
+	if !wasCancelled && t.adopt(life, cancel, handle.Value(), tx) {
+		return true, nil
+	}
+	defer cancel()
+	rollback, endRollback := context.WithTimeout(context.WithoutCancel(ctx), rollbackTimeout)
+	defer endRollback()
+	sound, _ = t.manager.End(rollback, handle, tx, false) // nothing has run in it
+	return sound, cmp.Or(ctx.Err(), errEnded)
+}
+
+// adopt makes tx the transaction, unless Run has ended meanwhile.
+func (t *Transaction[T, X, O]) adopt(life context.Context, cancel context.CancelFunc, conn T, tx X) bool {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if t.ended {
-		cancel()
-		return errEnded
+	if !t.ended {
+		t.begun, t.conn, t.tx, t.life, t.cancel = true, conn, tx, life, cancel
 	}
-	t.begun, t.conn, t.tx, t.life, t.cancel = true, handle.Value(), tx, life, cancel
-	return nil
+	return !t.ended
 }
 
 // Tx returns the driver's transaction, to a caller that has joined.
@@ -173,6 +198,17 @@ func (t *Transaction[T, X, O]) Enter(handle nestpool.Conn[T]) error {
 		t.Leave()
 	}
 	return err
+}
+
+// IfIdle calls f, which must not block, unless a statement is running or the transaction has ended.
+// Unlike Enter, it cannot make a statement or the end find the connection busy.
+func (t *Transaction[T, X, O]) IfIdle(handle nestpool.Conn[T], f func()) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if t.refusalLocked() == nil && handle.StartWork() == nil {
+		defer handle.EndWork()
+		f()
+	}
 }
 
 func (t *Transaction[T, X, O]) claim() error {
