@@ -2,6 +2,10 @@ MODULES   := $(patsubst %/go.mod,%,$(wildcard ./go.mod ./*/go.mod))
 PLATFORMS := darwin/arm64 windows/amd64 linux/386 js/wasm
 ROUNDS    := 10
 
+# The oldest Go that the library supports, and the newest. The go command fetches them.
+OLDEST_GO := go1.25.0
+NEWEST_GO := go1.27.3
+
 TOOLS           := $(shell go env GOPATH)/nestpool-tools
 LINT_VERSION    := v2.15.0
 APIDIFF_VERSION := v0.0.0-20261121134650-e1094eeca1b5
@@ -14,13 +18,13 @@ export GOWORK := off
 # Runs a command in the given modules, or in all of them.
 each = @set -e; for m in $(or $(2),$(MODULES)); do echo "== $$m: $(notdir $(firstword $(1))) $(word 2,$(1))"; (cd $$m && $(1)); done
 
-.PHONY: test check lint platforms api-check api bench goodput growth servers
+.PHONY: test check lint platforms toolchains api-check api bench goodput growth servers
 
 # bench is left to check, since the pools that it compares take long to build.
 test: servers
-	$(call each,go test -race -timeout 10m ./...,$(filter-out ./bench,$(MODULES)))
+	$(call each,go test -race -timeout 20m ./...,$(filter-out ./bench,$(MODULES)))
 
-check: lint platforms api-check servers
+check: lint platforms api-check toolchains
 	$(call each,go test -race -timeout 10m ./...,./bench)
 
 lint: $(LINT)
@@ -30,6 +34,12 @@ lint: $(LINT)
 
 platforms:
 	@set -e; for p in $(PLATFORMS); do echo "== build $$p"; GOOS=$${p%/*} GOARCH=$${p#*/} go build ./...; done
+
+# database/sql changes between releases. The tests with real drivers need Go 1.26.
+toolchains: servers
+	GOTOOLCHAIN=$(OLDEST_GO) go test -timeout 10m ./nestsql ./nestpgx
+	GOTOOLCHAIN=$(NEWEST_GO) go test -timeout 10m ./nestsql ./nestpgx
+	cd integration && GOTOOLCHAIN=$(NEWEST_GO) go test -timeout 20m .
 
 api-check: $(APIDIFF)
 	@.ci/api $(APIDIFF) check

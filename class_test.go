@@ -333,3 +333,24 @@ func TestAPermitLeadsToAConnectionThoughNoneIsEverIdle(t *testing.T) {
 		})
 	}
 }
+
+func TestOwnersWhoTakeTurnsDoNotKeepAConnectionEach(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		p := plainPool(t, nestpool.Options{Primary: 6, UnusedTimeout: time.Minute})
+		var owners []context.Context
+		var burst []nestpool.Conn[*fakeConn]
+		for range 6 {
+			owner, held := ownerHolding(t, p, 1)
+			owners, burst = append(owners, owner), append(burst, held...)
+		}
+		for _, c := range burst {
+			c.Release()
+		}
+		for i := range 70 {
+			pass(time.Second)
+			nextID(owners[i%len(owners)], t, p)
+		}
+		assert.Equal(t, 1, p.Stats().Open)
+		assert.EqualValues(t, 6, p.Stats().Dials)
+	})
+}

@@ -257,14 +257,17 @@ func (l loan) report(err error, mayPurge bool) (fatal bool) {
 	onlyChecks := p.options.Purge == PurgeCheckAll || p.driver.choseNoPurge && p.driver.MayBeOneSession != nil && p.driver.MayBeOneSession(err)
 	p.change(func() {
 		// If a purge has doomed it already, or made it suspect, this is the same outage.
-		if !l.isLive() || !c.Doom(stock.Fatal) || !mayPurge || c.IsSuspect() && onlyChecks || p.options.Purge == PurgeFailingOnly {
+		if !l.isLive() || !c.Doom(stock.Fatal) || !mayPurge || p.options.Purge == PurgeFailingOnly {
 			return
 		}
-		p.ledger.Purges++
-		if class := c.Class().Name; onlyChecks {
-			p.stock.Suspect(class)
-		} else {
-			p.stock.Retire(class, stock.Purged)
+		isNewOutage := !c.IsSuspect()
+		if isNewOutage {
+			p.ledger.Purges++
+		}
+		if !onlyChecks {
+			p.stock.Retire(c.Class().Name, stock.Purged)
+		} else if isNewOutage {
+			p.stock.Suspect(c.Class().Name)
 		}
 	})
 	return true

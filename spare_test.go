@@ -193,3 +193,112 @@ func TestAHolderThatSleepsOrHasEndedIsNotTakenForHiddenNesting(t *testing.T) {
 		assert.Regexp(t, `(?s)\[ended\].*\[sleep\] at .*spare_test.go`, err.Error())
 	})
 }
+
+// occupied returns a pool whose primary of two is held by strangers, until release is called.
+func occupied(t *testing.T, s *fakeServer, o nestpool.Options) (p statementPool, release func()) {
+	extras := &adapter.Extras[*fakeConn, nestpool.Conn[*fakeConn]]{Settings: adapter.Settings{HasStatements: true, WorkIsRemote: true}}
+	o.Primary, o.Tracking = 2, nestpool.ByGoroutine
+	adapter.Attach(&o, extras)
+	p = statementPool{newPool(t, s.driver(), o), extras.Pool}
+	stranger := nestpool.WithoutOwner(t.Context())
+	first, second := mustAcquire(stranger, t, p.fakePool), mustAcquire(stranger, t, p.fakePool)
+	release = func() { first.Release(); second.Release() }
+	t.Cleanup(release)
+	return p, release
+}
+
+func TestAWaiterLosesNothingToASpareThatCannotConnect(t *testing.T) {
+	for name, dial := range map[string]func(context.Context) error{"refused": refuse, "slow": hang} {
+		t.Run(name, func(t *testing.T) {
+			synctest.Test(t, func(t *testing.T) {
+				s, down := outage(dial)
+				down.Store(false)
+				p, release := occupied(t, s, nestpool.Options{Spare: 1})
+				down.Store(true)
+				time.AfterFunc(3*time.Second, release)
+				start := time.Now()
+				assert.NoError(t, together(5, func() error { return p.statement(t.Context()) }))
+				assert.Equal(t, 3*time.Second, time.Since(start))
+				assert.LessOrEqual(t, s.counts().dials, 2+3, "spares rest for a second")
+			})
+		})
+	}
+}
+
+func TestASpareThatServesStatementsDoesNotHideALeak(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		var log logLines
+		p, _ := occupied(t, new(fakeServer), nestpool.Options{Spare: 1, Logger: log.logger()})
+		startAcquire(t.Context(), p.fakePool)
+		for range 60 {
+			require.NoError(t, p.statement(t.Context()))
+			pass(100 * time.Millisecond)
+		}
+		assert.Len(t, log.with("stalled"), 1)
+	})
+}
+
+// onMovableRows borrows the first spare for rows that move whenever the pool asks.
+func onMovableRows(t *testing.T, p statementPool) (closeRows func()) {
+	c, err := p.adapted.Borrow(t.Context(), adapter.Statement)
+	require.NoError(t, err)
+	closed := make(chan func(), 1)
+	p.adapted.OfferRows(c, func() time.Duration {
+		closed <- p.adapted.RowsMoved(c)
+		c.Release()
+		return nestpool.Forever
+	})
+	return func() { (<-closed)() }
+}
+
+func TestMovedRowsFreeTheSpareThoughTheirReaderHoldsMore(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		var log logLines
+		p, _ := occupied(t, new(fakeServer), nestpool.Options{Spare: 1, Reserved: []int{1}, Logger: log.logger()})
+		closeRows := onMovableRows(t, p)
+		nested := mustAcquire(t.Context(), t, p.fakePool)
+		defer nested.Release()
+
+		start := time.Now()
+		assert.NoError(t, p.statement(nestpool.WithoutOwner(t.Context())))
+		assert.Equal(t, time.Second, time.Since(start), "rows move only in a stall")
+
+		// The owner now holds one connection, so it must be able to take a second.
+		closeRows()
+		assert.NoError(t, nest(t.Context(), p.fakePool, 1))
+		assert.Empty(t, log.with("too deep"))
+	})
+}
+
+func TestANestedRequestThatWaitsBecomesAReadersWhenItsRowsMove(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		p, _ := occupied(t, new(fakeServer), nestpool.Options{Spare: 1, Reserved: []int{}})
+		defer onMovableRows(t, p)()
+		other := make(chan error)
+		go func() { other <- p.statement(nestpool.WithoutOwner(t.Context())) }()
+		assert.NoError(t, nest(t.Context(), p.fakePool, 1))
+		assert.NoError(t, <-other)
+	})
+}
+
+// Each parent needs its children to finish. Were the permits that come back to go to fresh
+// parents, all children would have to pass through the spares.
+func TestHoldersChildrenGoFirstForPrimaryPermits(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		const parents, child = 60, 50 * time.Millisecond
+		p := newStatementPool(t, nestpool.Options{Primary: 10, Spare: 2})
+		start := time.Now()
+		require.NoError(t, together(parents, func() error {
+			return holding(t.Context(), p.fakePool, func() error {
+				return together(4, func() error {
+					c, err := p.adapted.Borrow(t.Context(), adapter.Statement)
+					time.Sleep(child)
+					c.Release()
+					return err
+				})
+			})
+		}))
+		onSparesAlone := parents * 4 * child / 2
+		assert.Less(t, time.Since(start), onSparesAlone*2/3)
+	})
+}

@@ -82,5 +82,5 @@ func TestHTTPServiceExample(t *testing.T) {
 
 func TestGORMExample(t *testing.T) {
 	out := runExample(t, "gorm", "-postgres", servers.SharedPostgres(t).NewDatabase(t).DSN)
-	assert.Equal(t, "200 nested transactions finished with a cap of 4\n", out)
+	assert.Equal(t, "200 nested transactions finished with a cap of 8\n", out)
 }

@@ -91,7 +91,7 @@ func TestNestingThatHangsPgxpoolFinishesUnderAGuard(t *testing.T) {
 	require.ErrorIs(t, rush(ctx, stock, stock.Ping), context.DeadlineExceeded)
 	assert.Nil(t, nestpgx.GateOf(stock))
 
-	pool := openGuarded(t, stockConfig(t, 2), nestpool.Options{Strict: true})
+	pool := openGuarded(t, stockConfig(t, 2), nestpool.Options{Primary: 1, Strict: true})
 	require.NoError(t, rush(t.Context(), pool.Pool, pool.Ping))
 	s := pool.stats()
 	assert.Equal(t, []int{2, 2, 0, 1}, []int{s.Cap, s.Idle, s.InUse, s.DeepestLevel})

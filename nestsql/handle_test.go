@@ -233,3 +233,17 @@ func TestOpenRejectsBadInput(t *testing.T) {
 	_, err = nestsql.OpenDB(new(fake), nestpool.Options{Primary: -1})
 	assert.ErrorContains(t, err, "Primary")
 }
+
+func TestAWaiterHearsOfCloseInTheStockPoolsWords(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		db := open(t, new(fake), single())
+		held, err := db.Conn(nestpool.WithoutOwner(t.Context()))
+		require.NoError(t, err)
+		time.AfterFunc(time.Second, func() { assert.NoError(t, db.Close()) })
+		_, err = db.Exec("a")
+		assert.EqualError(t, err, "sql: database is closed")
+		assert.ErrorIs(t, err, nestpool.ErrClosed)
+		time.Sleep(time.Second)
+		assert.NoError(t, held.Close())
+	})
+}

@@ -279,3 +279,62 @@ func TestOnlySingleStatementsGetTheFirstSpare(t *testing.T) {
 		}
 	}
 }
+
+func TestRowsCanBeMovedAtAnyPointOfTheirReading(t *testing.T) {
+	sets := []cannedSet{{name: "a", rows: 2, size: 4}, {name: "empty"}, {name: "b", rows: 2, size: 9}}
+	read := func(t *testing.T, db *sql.DB, afterCall func()) (seen []any) {
+		rows, err := db.Query("q")
+		require.NoError(t, err)
+		for more := true; more; more = rows.NextResultSet() {
+			for afterCall(); rows.Next(); afterCall() {
+				afterCall()
+				row := make([]any, 3)
+				seen = append(seen, rows.Scan(&row[0], &row[1], &row[2]), row)
+			}
+			afterCall()
+		}
+		return append(seen, rows.Err(), rows.Close())
+	}
+	for point := range 13 {
+		synctest.Test(t, func(t *testing.T) {
+			stock := sql.OpenDB(&canned{sets: sets})
+			want := read(t, stock, func() {})
+			require.NoError(t, stock.Close())
+
+			db, _ := openStalled(t, &canned{sets: sets})
+			calls := 0
+			got := read(t, db.DB, func() {
+				if calls == point {
+					wantSpare(t, db)
+					assert.Equal(t, 1, db.Stats().InUse, "at point %d", point)
+				}
+				calls++
+			})
+			assert.Equal(t, want, got, "at point %d", point)
+		})
+	}
+}
+
+func TestMovedRowsTakeBoundedMemoryInAllAndGiveItBack(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		db, _ := openStalled(t, &canned{sets: []cannedSet{{rows: 9, size: 100 << 10}}})
+		for range 2 {
+			var open []*sql.Rows
+			for {
+				ctx, cancel := context.WithCancel(nestpool.WithoutOwner(t.Context()))
+				defer cancel()
+				giveUp := time.AfterFunc(5*time.Second, cancel)
+				rows, err := db.QueryContext(ctx, "q")
+				giveUp.Stop()
+				if err != nil {
+					break
+				}
+				open = append(open, rows)
+			}
+			assert.Len(t, open, 64<<20/(900<<10)+1)
+			for _, rows := range open {
+				assert.NoError(t, rows.Close())
+			}
+		}
+	})
+}

@@ -16,12 +16,17 @@ import (
 	"time"
 
 	"golang.org/x/sync/errgroup"
+
+	"github.com/nestpool/nestpool"
 )
 
 const (
 	requests = 1000
 	poolCap  = 10
 )
+
+// ourOptions add up to poolCap, with the default reserve of two.
+var ourOptions = nestpool.Options{Primary: poolCap - 4, Spare: 2}
 
 func main() {
 	dsn := flag.String("postgres", "", "run on this PostgreSQL `DSN` instead of SQLite")

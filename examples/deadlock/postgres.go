@@ -36,7 +36,7 @@ func openPostgres(ctx context.Context, dsn string, open *gauge, nested bool) (po
 		return nil, err
 	}
 	config.MaxConns, config.AfterConnect, config.BeforeClose = poolCap, opened, closed
-	config.Options.Spare = 2
+	config.Options = ourOptions
 	return nestpgx.NewWithConfig(ctx, config)
 }
 

@@ -10,7 +10,6 @@ import (
 
 	"modernc.org/sqlite"
 
-	"github.com/nestpool/nestpool"
 	"github.com/nestpool/nestpool/nestsql"
 )
 
@@ -21,11 +20,10 @@ func openSQLite(c driver.Connector, nested bool) (*sql.DB, error) {
 		db.SetMaxOpenConns(poolCap)
 		return db, nil
 	}
-	db, err := nestsql.OpenDB(c, nestpool.Options{Spare: 2})
+	db, err := nestsql.OpenDB(c, ourOptions)
 	if err != nil {
 		return nil, err
 	}
-	db.SetMaxOpenConns(poolCap)
 	return db.DB, nil
 }
 

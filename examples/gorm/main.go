@@ -39,12 +39,11 @@ func main() {
 }
 
 func run(dsn string) (err error) {
-	db, err := nestsql.Open("pgx", dsn, nestpool.Options{Spare: 2})
+	db, err := nestsql.Open("pgx", dsn, nestpool.Options{Primary: 4, Spare: 2})
 	if err != nil {
 		return err
 	}
 	defer func() { err = errors.Join(err, db.Close()) }()
-	db.SetMaxOpenConns(4)
 
 	orm, err := gorm.Open(postgres.New(postgres.Config{Conn: db.DB}))
 	if err != nil {

@@ -48,7 +48,7 @@ func run(dsn, addr string) error {
 	if err != nil {
 		return err
 	}
-	config.Options.Name, config.Options.Spare, config.Options.TrackCallers = "shop", 2, true
+	config.Options.Name, config.Options.TrackCallers = "shop", true
 	exporter, err := prometheus.New()
 	if err != nil {
 		return err

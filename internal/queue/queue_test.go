@@ -186,3 +186,14 @@ func TestAQuotasRoomPassesOnWhenItsFirstRequestGoesDeeper(t *testing.T) {
 		assert.Same(t, second, m.Next(0, 0, nil, 0))
 	}
 }
+
+func TestAFavouritePassesTheHeadABoundedNumberOfTimes(t *testing.T) {
+	m := newModel(2)
+	head := m.join(nil)
+	for range MaxPassOvers {
+		favourite := m.join(nil)
+		require.Same(t, favourite, m.Next(0, MaxDepth, &favourite.Waiter, 0))
+		m.leave(favourite)
+	}
+	assert.Same(t, head, m.Next(0, MaxDepth, &m.join(nil).Waiter, 0))
+}
