@@ -132,7 +132,8 @@ var errAskAgain = errors.New("nestpool: ask again")
 // askAgain is how a strict pool gives those loans 5 s to arrive.
 func (p *core) askAgain(c *claim, polls int) (loan, error) {
 	const pause, most = 2 * time.Millisecond, 2500
-	switch time.Sleep(pause); {
+	time.Sleep(pause)
+	switch {
 	case c.ctx.Err() != nil:
 		return loan{}, p.ledger.cancelled(c.ctx)
 	case polls < most:

@@ -111,7 +111,8 @@ func (p *core) stockConfig() stock.Config {
 	c := stock.Config{
 		New: func() *stock.Slot {
 			c := &conn{pool: p}
-			if c.Item, c.ofOwner.Item = c, c; o.RouteByLevel {
+			c.Item, c.ofOwner.Item = c, c
+			if o.RouteByLevel {
 				c.wire = &adapter.Lease{GiveUp: c.giveUpDial}
 			}
 			return &c.Slot
@@ -191,7 +192,8 @@ func (t task) cancel() {
 func (p *core) startTaskLocked(values context.Context, c *conn, t stock.Task) {
 	d := &p.driver
 	left := func(error) {
-		if p.stock.Left(&c.Slot); t == stock.Abort {
+		p.stock.Left(&c.Slot)
+		if t == stock.Abort {
 			p.abortedLocked(c)
 		}
 	}

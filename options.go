@@ -202,7 +202,8 @@ const forever = clock.Forever
 
 // effective returns d with its default applied, and forever if it is off.
 func effective(d, byDefault time.Duration) time.Duration {
-	if d = cmp.Or(d, byDefault); d < 0 {
+	d = cmp.Or(d, byDefault)
+	if d < 0 {
 		return forever
 	}
 	return min(d, forever)

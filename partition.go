@@ -157,7 +157,8 @@ func (g *gate) grant(l *owner.Lineage, q *quota, level, k int) seat {
 // grantSole is grant for an owner that holds nothing and has no ancestors, while nobody
 // waits and nothing drains.
 func (g *gate) grantSole(id owner.ID) (s seat) {
-	if g.partitions[0].take(); id != 0 {
+	g.partitions[0].take()
+	if id != 0 {
 		s.owner = g.owners.PushFirst(id, 0, 0)
 	}
 	return s
@@ -204,10 +205,12 @@ func (g *gate) giveBack(s seat) (isDraining bool) {
 		}
 		o = heir
 	}
-	if g.partitions[s.Partition].out--; s.Partition == 0 {
+	g.partitions[s.Partition].out--
+	if s.Partition == 0 {
 		g.primaryReturns++
 	}
-	if isDraining = g.ceiling != 0; isDraining {
+	isDraining = g.ceiling != 0
+	if isDraining {
 		g.measure()
 	}
 	return isDraining

@@ -67,7 +67,8 @@ type calls struct {
 }
 
 func (o *outbox) toCall() *calls {
-	if o.isFull = true; o.calls == nil {
+	o.isFull = true
+	if o.calls == nil {
 		o.calls = new(calls)
 	}
 	return o.calls
@@ -86,7 +87,8 @@ func New[T any](d Driver[T], o Options) (*Pool[T], error) {
 	pool := &Pool[T]{p}
 	attach(pool, &o)
 	dropsSpares := o.RouteByLevel && o.Spare > 0 && o.Spare <= maxSpares
-	if o.applyDefaults(); dropsSpares {
+	o.applyDefaults()
+	if dropsSpares {
 		o.Spare = 0
 	}
 	o.isTimeless = p.driver.IsTimeless && !o.timesLoans && !o.watchesHolders
@@ -105,7 +107,8 @@ func New[T any](d Driver[T], o Options) (*Pool[T], error) {
 	if !p.stock.IsSettled() {
 		p.change(func() {})
 	}
-	if p.setOpen(true); dropsSpares {
+	p.setOpen(true)
+	if dropsSpares {
 		p.errands.Warn(true, "nestpool: Options.Spare is ignored, since a pool that routes by level has no spares")
 	}
 	return pool, nil
@@ -239,7 +242,8 @@ func (p *core) borrow(c *claim) (loan, error) {
 	}
 	asker := p.askerOf(s)
 	c.lineage.Add(s.token, asker, p.options.Tracking == ByGoroutine)
-	if c.goroutine = asker.Goroutine; c.goroutine == 0 {
+	c.goroutine = asker.Goroutine
+	if c.goroutine == 0 {
 		c.goroutine = goroutine.ID()
 	}
 	if p.options.Spare > 0 && p.spares.wantsParents.Load() {
@@ -252,7 +256,8 @@ func (p *core) borrow(c *claim) (loan, error) {
 	}
 	for rejections := 0; err == nil; {
 		var rejection error
-		if l.conn.hadTag = l.conn.Tag() == s.tag; !l.conn.hadTag || s.clean || p.driver.beforeLend != nil || l.conn.wire != nil {
+		l.conn.hadTag = l.conn.Tag() == s.tag
+		if !l.conn.hadTag || s.clean || p.driver.beforeLend != nil || l.conn.wire != nil {
 			rejection = l.prepare(c)
 		}
 		if rejection == nil {
@@ -280,7 +285,8 @@ func (p *core) ask(c *claim) (loan, error) {
 	}
 	level, q := g.owners.Level(&c.lineage), g.quotaOf(s.class)
 	c.level, c.since = int32(level), p.clock.Now()
-	if c.isReader = p.options.Spare > 0 && p.isReaderLocked(&c.lineage); c.isReader {
+	c.isReader = p.options.Spare > 0 && p.isReaderLocked(&c.lineage)
+	if c.isReader {
 		g.tidy(q)
 		q = nil
 	}
@@ -320,7 +326,8 @@ func (p *core) ask(c *claim) (loan, error) {
 	}
 	p.beginLocked(r, c)
 	g.enqueue(r, q)
-	if p.noteDepthLocked(r, level); level > 0 && !free {
+	p.noteDepthLocked(r, level)
+	if level > 0 && !free {
 		g.pacer.Waited()
 	}
 	return p.waitAndUnlock(r, c)
@@ -393,7 +400,8 @@ func (p *core) serveLocked() {
 			return
 		}
 		// A request that fails for want of a connection frees a permit for the next.
-		if p.stock.Settle(); !p.obeyLocked() {
+		p.stock.Settle()
+		if !p.obeyLocked() {
 			p.clock.WakeBy(p.stock.Deadline())
 			return
 		}
@@ -450,7 +458,8 @@ func (p *core) orderLocked(r *request, again bool) {
 // obeyLocked acts on the stock's events, and reports whether there were any.
 func (p *core) obeyLocked() (acted bool) {
 	for e, ok := p.stock.Next(); ok; e, ok = p.stock.Next() {
-		switch acted = true; e.Kind {
+		acted = true
+		switch e.Kind {
 		case stock.Filled:
 			r := e.Order.For.(*request)
 			p.closeOrderLocked(r)
@@ -488,7 +497,8 @@ func (p *core) closeOrderLocked(r *request) {
 // lendLocked starts a loan, which counts for nothing until its requester accepts it.
 func (p *core) lendLocked(slot *stock.Slot, s seat, to *claim) loan {
 	c := connOf(slot)
-	if c.seat, c.lentAt, c.isNew, c.isObserved = s, p.clock.Now(), false, true; p.options.TrackCallers {
+	c.seat, c.lentAt, c.isNew, c.isObserved = s, p.clock.Now(), false, true
+	if p.options.TrackCallers {
 		c.site = to.site
 	}
 	c.thread, c.isOnSpare = to.thread, to.isOnSpare
@@ -531,7 +541,8 @@ func (p *core) finishLocked(r *request, l loan, err error) {
 		r.waited = waited
 	}
 	p.monitor.WaitEnded(p.clock.Now())
-	if r.loan, r.err, r.finished = l, err, true; !r.isNudged { // or it is about to look
+	r.loan, r.err, r.finished = l, err, true
+	if !r.isNudged { // or it is about to look
 		p.outbox.wake(r, finished)
 	}
 }
@@ -679,7 +690,8 @@ func (p *core) releaseAndUnlock(l loan, why stock.Reason, now clock.Reading) {
 			p.cutShortLocked(c)
 		}
 		holder := c.seat.owner.ID()
-		if p.countReleaseLocked(c); c.seat.Level > 0 {
+		p.countReleaseLocked(c)
+		if c.seat.Level > 0 {
 			p.paceLocked(c)
 		}
 		p.giveBackLocked(c.endLoan())

@@ -59,7 +59,8 @@ func (p *core) acquireByShortcut(ctx context.Context) (loan, error) {
 	c.wait = queueWait{}
 	c.lentAt, c.thread = p.clock.Now(), thread{goroutine: asker.Goroutine}
 	c.isNew, c.isObserved, c.isOnSpare, c.resumed = false, true, false, id != 0 && slot.LastOwner() == id
-	if c.seat = p.gate.grantSole(id); id == 0 {
+	c.seat = p.gate.grantSole(id)
+	if id == 0 {
 		p.ledger.Ownerless++
 	}
 	c.seat.owner.Attach(&c.ofOwner)
@@ -93,7 +94,8 @@ func (l loan) releaseByShortcut() {
 	p.ledger.HoldTime += p.clock.Now() - c.lentAt
 	p.monitor.Moved()
 	p.gate.giveBackSole(c.endLoan())
-	if p.stock.Return(&c.Slot, c.seat.owner.ID(), stock.Released); p.stock.IsSettled() {
+	p.stock.Return(&c.Slot, c.seat.owner.ID(), stock.Released)
+	if p.stock.IsSettled() {
 		p.mu.Unlock()
 	} else {
 		p.serveLocked()

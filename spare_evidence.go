@@ -66,14 +66,16 @@ func (p *core) surveyLocked() []spare.Holder {
 // those of waiters' parents.
 func (p *core) dumpForEvidenceLocked() {
 	s := &p.spares
-	if s.isDumping = true; s.dumpWantedAt == 0 {
+	s.isDumping = true
+	if s.dumpWantedAt == 0 {
 		s.dumpWantedAt = clock.Read()
 	}
 	var all map[int64]stacks.Goroutine
 	var wait time.Duration
 	after := s.dumpWantedAt
 	p.spawnLocked("", func() error { all, wait = stacks.Share(after); return nil }, func(error) {
-		if s.isDumping = false; wait > 0 {
+		s.isDumping = false
+		if wait > 0 {
 			s.policy.Postpone(p.clock.Now() + wait)
 			return
 		}

@@ -139,7 +139,8 @@ type ledger struct {
 }
 
 func (l *ledger) accepted(c *conn, asked *claim) {
-	if l.acquires.Add(1); asked.hasWaited {
+	l.acquires.Add(1)
+	if asked.hasWaited {
 		l.servedWaits.Add(1)
 		l.servedWaitTime.Add(int64(asked.waited))
 	}
@@ -160,7 +161,8 @@ func (l *ledger) cancelled(ctx context.Context) error {
 }
 
 func (l *ledger) beganToWait(r *request) {
-	if r.isQueued = r.ticket.IsWaiting(); r.isQueued {
+	r.isQueued = r.ticket.IsWaiting()
+	if r.isQueued {
 		l.queued++
 	}
 	if r.isQueued || r.order.HasWaited() {
@@ -355,7 +357,8 @@ func (p *core) surveyHoldersLocked() survey {
 func (p *core) nestedInLocked(c *claim) []Holder {
 	var holders []diagnose.Holder
 	for held := range p.gate.owners.Loans(&c.lineage) {
-		if holders = append(holders, held.(*conn).holder(p.clock.Now())); len(holders) == 2*maxPartitions {
+		holders = append(holders, held.(*conn).holder(p.clock.Now()))
+		if len(holders) == 2*maxPartitions {
 			break
 		}
 	}
@@ -369,7 +372,8 @@ func (p *core) countNestingLocked(c *claim) {
 		if held := held.(*conn); outer == nil || held.seat.Level > outer.seat.Level {
 			outer = held
 		}
-		if seen++; seen == 2*maxPartitions {
+		seen++
+		if seen == 2*maxPartitions {
 			break
 		}
 	}

@@ -79,7 +79,8 @@ func (p *Pool[T]) BeginUnit(ctx context.Context, sharing Sharing) (context.Conte
 	c := withToken(ctx, false)
 	u := &Unit{pool: p.core, sharing: sharing, outer: c.unit, holder: new(owner.Lineage)}
 	u.holder.Add(c.token.Holder(), p.core.askerOf(&c.scope), p.core.options.Tracking == ByGoroutine)
-	if c.unit = u; !p.core.gate.hasUnits.Load() {
+	c.unit = u
+	if !p.core.gate.hasUnits.Load() {
 		p.core.gate.hasUnits.Store(true)
 	}
 	return c, u

@@ -252,7 +252,8 @@ func (p *core) awaitChangeLocked(done <-chan struct{}) {
 	case <-done:
 	}
 	p.lock()
-	if t.listeners--; t.listeners == 0 {
+	t.listeners--
+	if t.listeners == 0 {
 		t.changed = nil // it may belong to a bubble
 	}
 }
@@ -286,7 +287,8 @@ func (p *core) sweep() {
 func (p *core) checkHolderLocked(c *conn) {
 	now, next := p.clock.Now(), forever
 	if !c.isLeakKnown {
-		if next = p.monitor.LeakAt(c.lentAt + p.options.LeakThreshold); now >= next {
+		next = p.monitor.LeakAt(c.lentAt + p.options.LeakThreshold)
+		if now >= next {
 			c.isLeakKnown, next = true, forever
 			p.ledger.leaks = append(p.ledger.leaks, c.holder(now))
 		}
@@ -313,14 +315,16 @@ func (p *core) checkHolderLocked(c *conn) {
 
 // closeReclaimedLocked runs when the holder lets go.
 func (p *core) closeReclaimedLocked(c *conn) {
-	if c.endLease(); p.driver.Abort != nil {
+	c.endLease()
+	if p.driver.Abort != nil {
 		p.abortedLocked(c)
 	}
 }
 
 // abortedLocked closes what Abort has cut off, once both it and the holder are done.
 func (p *core) abortedLocked(c *conn) {
-	if c.closeAfter--; c.closeAfter == 0 && p.driver.Close != nil {
+	c.closeAfter--
+	if c.closeAfter == 0 && p.driver.Close != nil {
 		p.spawnLocked("Close", c.close, func(error) {})
 	}
 }
@@ -368,7 +372,8 @@ func (p *core) warnOfStallLocked() {
 	}
 	s.For = p.monitor.Stalled(now)
 	p.clock.WakeBy(p.monitor.StallAt(now, threshold, false))
-	if s.Holders = p.holdersLocked(); p.options.SkipStackDumps || !p.monitor.WantsDump(now, s.Holders) {
+	s.Holders = p.holdersLocked()
+	if p.options.SkipStackDumps || !p.monitor.WantsDump(now, s.Holders) {
 		p.warnLocked(s.Warning())
 		return
 	}
@@ -416,7 +421,8 @@ type waker struct {
 }
 
 func (w *waker) reset(c *clock.Clock) {
-	if w.isVisitor = c.IsVisited(); !w.isVisitor && (w.ready == nil || c.IsBubbleBorn()) {
+	w.isVisitor = c.IsVisited()
+	if !w.isVisitor && (w.ready == nil || c.IsBubbleBorn()) {
 		w.ready = make(chan signal, 1)
 	}
 }

@@ -51,7 +51,8 @@ func (w *Wire) claimLocked() error {
 		return nil
 	}
 	w.pace.resumed(time.Since(epoch))
-	if w.isClaimed = w.socket != nil && w.word.Claim(); !w.isClaimed {
+	w.isClaimed = w.socket != nil && w.word.Claim()
+	if !w.isClaimed {
 		w.endLocked(ErrRecalled)
 		return ErrRecalled
 	}
@@ -67,7 +68,8 @@ func (w *Wire) Park() bool {
 	if !w.isClaimed {
 		return w.err == nil && w.socket != nil || w.err == ErrRecalled //nolint:errorlint // it is stored as it is
 	}
-	if w.isClaimed = false; w.socket == nil || !w.talk.isAtRest() {
+	w.isClaimed = false
+	if w.socket == nil || !w.talk.isAtRest() {
 		w.endLocked(errNotAtRest)
 		return false
 	}
@@ -91,7 +93,8 @@ func (w *Wire) hear(l *link, m protocol.Message, fd int, err error) bool {
 		w.link = nil
 		w.endLocked(fmt.Errorf("lost the broker at %s: %s", w.client.socket, err.Error())) // not wrapped, as an EOF here is not the server's
 	case err != nil: // work in progress may finish without a broker
-		if w.link = nil; !w.isClaimed {
+		w.link = nil
+		if !w.isClaimed {
 			w.endLocked(ErrRecalled)
 		}
 	case w.socket != nil:
@@ -125,7 +128,8 @@ func (w *Wire) endLocked(err error) {
 	}
 	l, socket := w.link, w.socket
 	w.err, w.link, w.socket = err, nil, nil
-	if w.wakeLocked(); socket != nil {
+	w.wakeLocked()
+	if socket != nil {
 		_ = socket.Close() // it returns once no read or write is left
 	}
 	switch {

@@ -68,7 +68,8 @@ func (w *Wire) loginLocked(p []byte) error {
 		return nil
 	}
 	body := message[4:]
-	if g.written = nil; g.parameters != nil {
+	g.written = nil
+	if g.parameters != nil {
 		g.lease.Offer(w)
 		password := string(bytes.TrimSuffix(body, []byte{0}))
 		return w.askLocked(protocol.Message{Kind: protocol.Get, Number: uint64(g.level), Text: password, Data: g.parameters})
@@ -99,7 +100,8 @@ func (w *Wire) askLocked(m protocol.Message) error {
 func (w *Wire) answeredLocked(m protocol.Message, fd int) bool {
 	g := w.login
 	request := *g.request
-	switch g.request = nil; {
+	g.request = nil
+	switch {
 	case m.Kind == protocol.Loan && fd != protocol.NoFile && w.link.Word.Claim():
 		if g.isNewer {
 			w.playLocked(onlyVersion3)
@@ -155,7 +157,8 @@ func (w *Wire) awaitLocked() error {
 	case <-reconsider:
 		isUnneeded = g.lease.GiveUp()
 	}
-	if w.mu.Lock(); isUnneeded && w.socket == nil {
+	w.mu.Lock()
+	if isUnneeded && w.socket == nil {
 		w.endLocked(context.Canceled) // some drivers do not watch their context as they log in
 	}
 	return nil

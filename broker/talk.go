@@ -65,7 +65,8 @@ func (s *stream) follow(p []byte, ended func(kind, last byte)) {
 		var n int
 		if s.has < len(s.header) {
 			n = copy(s.header[s.has:], p)
-			if s.has += n; s.has < len(s.header) {
+			s.has += n
+			if s.has < len(s.header) {
 				return
 			}
 			s.left = binary.BigEndian.Uint32(s.header[1:]) - 4

@@ -77,7 +77,8 @@ func (w *Wire) Write(p []byte) (n int, err error) {
 	case w.claimLocked() == nil:
 		w.talk.requested(p)
 		n, err = w.callLocked(&w.writes, (*os.File).Write, p, nil)
-		if w.talk.isGarbled = w.talk.isGarbled || n < len(p); w.err == nil {
+		w.talk.isGarbled = w.talk.isGarbled || n < len(p)
+		if w.err == nil {
 			return n, w.failure("write", err)
 		}
 	}
@@ -91,7 +92,8 @@ func (w *Wire) Write(p []byte) (n int, err error) {
 // callLocked reads or writes without the lock, unless the loan has been taken.
 func (w *Wire) callLocked(calls *int, call func(*os.File, []byte) (int, error), p []byte, note func([]byte)) (n int, err error) {
 	*calls++
-	if w.touchLocked(); w.err == nil {
+	w.touchLocked()
+	if w.err == nil {
 		socket := w.socket
 		w.mu.Unlock()
 		n, err = call(socket, p)
@@ -99,7 +101,8 @@ func (w *Wire) callLocked(calls *int, call func(*os.File, []byte) (int, error), 
 	}
 	*calls--
 	// The word is read first, so that the talk has only what the driver will get.
-	if w.touchLocked(); note != nil && w.err == nil {
+	w.touchLocked()
+	if note != nil && w.err == nil {
 		note(p[:n])
 	}
 	return n, err
@@ -146,7 +149,8 @@ func (w *Wire) SetDeadline(t time.Time) error {
 func (w *Wire) SetReadDeadline(t time.Time) error {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	if w.readBy = t; w.socket == nil {
+	w.readBy = t
+	if w.socket == nil {
 		w.wakeLocked()
 		return nil
 	}
@@ -157,7 +161,8 @@ func (w *Wire) SetReadDeadline(t time.Time) error {
 func (w *Wire) SetWriteDeadline(t time.Time) error {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	if w.writeBy = t; w.socket == nil {
+	w.writeBy = t
+	if w.socket == nil {
 		return nil
 	}
 	return w.socket.SetWriteDeadline(t)

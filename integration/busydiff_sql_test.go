@@ -230,7 +230,9 @@ func TestTransactKeepsAnInMemoryDatabaseWheneverItsContextEnds(t *testing.T) {
 	random := rand.New(rand.NewPCG(1, 1))
 	for round := range 4000 {
 		ctx, cancel := context.WithTimeout(t.Context(), time.Duration(random.IntN(1<<random.IntN(11)))*time.Microsecond)
-		_ = db.Transact(ctx, func(ctx context.Context) error { return db.QueryRowContext(ctx, "select count(*) from t").Scan(new(int)) })
+		_ = db.Transact(ctx, func(ctx context.Context) error {
+			return db.QueryRowContext(ctx, "select count(*) from t").Scan(new(int))
+		})
 		cancel()
 		require.NoError(t, db.QueryRow("select count(*) from t").Scan(new(int)), "round %d", round)
 	}

@@ -92,7 +92,8 @@ func (l lease) admit(ctx context.Context) (v verdict) {
 		})
 		return v
 	}
-	if v = l.vet(ctx, true); !v.keep {
+	v = l.vet(ctx, true)
+	if !v.keep {
 		l.loan.Discard()
 	} else if v.err != nil {
 		l.putBack()
@@ -121,7 +122,8 @@ func (l lease) vet(ctx context.Context, mayPing bool) verdict {
 	}
 	returned := false
 	defer func() {
-		if l.loan.EndWork(); !returned {
+		l.loan.EndWork()
+		if !returned {
 			l.loan.Discard()
 		}
 	}()

@@ -69,7 +69,8 @@ func (p *pass) bind(conn *pgx.Conn) {
 	b.mu.Lock()
 	left, wasBound := b.permit, b.isBound
 	b.permit, b.isBound = p.permit, true
-	if b.mu.Unlock(); wasBound { // a wrapper keeps releases from the guard
+	b.mu.Unlock()
+	if wasBound { // a wrapper keeps releases from the guard
 		left.Release()
 	}
 	if g.inUse.Load() == nil {

@@ -37,7 +37,8 @@ func (s *session) isReusable() bool {
 
 // endLoan reports whether the connection may go back to the pool.
 func (s *session) endLoan(c *Config, used bool) bool {
-	if s.used = used; c.ShouldPing != nil {
+	s.used = used
+	if c.ShouldPing != nil {
 		s.releasedAt = time.Now()
 	}
 	return s.pinging != nil || s.isReusable()
@@ -53,7 +54,8 @@ func (s *session) abort() {
 func (s *session) cutOffAfter(ctx context.Context, call func(context.Context) error) error {
 	stop := context.AfterFunc(ctx, s.abort)
 	err := call(ctx)
-	if stop(); ctx.Err() != nil {
+	stop()
+	if ctx.Err() != nil {
 		s.abort()
 		return cmp.Or(ctx.Err(), err)
 	}

@@ -41,7 +41,8 @@ func (c *statementCache) put(p *plan, s driver.Stmt) {
 }
 
 func (c *statementCache) count(p *plan, change int) {
-	if p.cached.Add(int64(change)); p.inUnit {
+	p.cached.Add(int64(change))
+	if p.inUnit {
 		c.unitPlans += change
 	}
 }

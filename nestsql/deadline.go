@@ -27,7 +27,8 @@ func (d *lazyDeadline) arm() context.Context {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	if d.armed == nil {
-		if d.armed, d.cancel = context.WithDeadline(d.parent, d.by); d.isOver {
+		d.armed, d.cancel = context.WithDeadline(d.parent, d.by)
+		if d.isOver {
 			d.cancel()
 		}
 	}
@@ -37,7 +38,8 @@ func (d *lazyDeadline) arm() context.Context {
 func (d *lazyDeadline) end() {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	if d.isOver = true; d.armed != nil {
+	d.isOver = true
+	if d.armed != nil {
 		d.cancel()
 	}
 }

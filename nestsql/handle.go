@@ -119,7 +119,8 @@ func (h *handle) ResetSession(ctx context.Context) error {
 	if s.lostAHandle.Load() {
 		s.adoptSettings()
 	}
-	if h.tries = s.retries.take(); h.tries != (tries{}) && s.mayBeLastTry(&h.tries) {
+	h.tries = s.retries.take()
+	if h.tries != (tries{}) && s.mayBeLastTry(&h.tries) {
 		return h.keepFailure(h.borrow(ctx))
 	}
 	switch err := h.take(ctx, adapter.IfIdle); {
@@ -138,7 +139,8 @@ func (h *handle) ResetSession(ctx context.Context) error {
 }
 
 func (h *handle) keepFailure(err error) error {
-	if h.failure = err; isBadConn(err) {
+	h.failure = err
+	if isBadConn(err) {
 		return err
 	}
 	return nil

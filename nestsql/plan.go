@@ -86,7 +86,8 @@ func (ps *plans) closeOrphans() (closed, left bool) {
 	ps.mu.Lock()
 	defer ps.mu.Unlock()
 	for p, wasUnused := range ps.orphans {
-		if ps.orphans[p] = true; wasUnused {
+		ps.orphans[p] = true
+		if wasUnused {
 			ps.closeLocked(p)
 			closed = true
 		}

@@ -94,7 +94,8 @@ func parseSizes(list string) (sizes []int, err error) {
 	const most = 1 << 18 // PostgreSQL's own limit
 	for item := range strings.SplitSeq(list, ",") {
 		size, err := strconv.Atoi(strings.TrimSpace(item))
-		if sizes = append(sizes, size); err != nil || size < 1 || size > most || len(sizes) > protocol.MaxLevels {
+		sizes = append(sizes, size)
+		if err != nil || size < 1 || size > most || len(sizes) > protocol.MaxLevels {
 			return nil, fmt.Errorf("-sessions must be a list of up to %d sizes from 1 to %d, such as 8,1,1", protocol.MaxLevels, most)
 		}
 	}

@@ -36,7 +36,8 @@ func main() {
 	}
 	postgres := flag.String("postgres", "", "the server's `URL`")
 	socket := flag.String("broker", "", "the `path` of nestbroker's socket")
-	if flag.Parse(); *postgres == "" || *socket == "" {
+	flag.Parse()
+	if *postgres == "" || *socket == "" {
 		flag.Usage()
 		os.Exit(2)
 	}
@@ -108,7 +109,8 @@ func run(name, dsn string) (failures int, err error) {
 	}
 	var sample string
 	for _, outcome := range outcomes {
-		if outcome.Scan(); outcome.Text() != finished {
+		outcome.Scan()
+		if outcome.Text() != finished {
 			failures, sample = failures+1, "  such as "+outcome.Text()
 		}
 	}

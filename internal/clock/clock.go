@@ -59,7 +59,8 @@ func (c *Clock) IsFresh() bool { return c.ticking && c.reading >= 0 }
 
 // Advance brings the clock up to date.
 func (c *Clock) Advance(r Reading) {
-	if c.follow(r); c.unarmed && r >= 0 {
+	c.follow(r)
+	if c.unarmed && r >= 0 {
 		at := c.wakeAt
 		c.wakeAt = Forever
 		c.WakeBy(at)
@@ -80,7 +81,8 @@ func (c *Clock) follow(r Reading) {
 	if c.bubbleBorn && (r < 0) != (c.reading < 0) {
 		c.offset, c.timer, c.wakeAt, c.ticking = c.now-time.Duration(r), nil, Forever, false
 	}
-	if c.reading = r; r >= 0 {
+	c.reading = r
+	if r >= 0 {
 		c.now = max(c.now, time.Duration(r)+c.offset)
 		return
 	}
@@ -92,7 +94,8 @@ func (c *Clock) follow(r Reading) {
 		}
 	}
 	copy(c.lastFake[1:bubble+1], c.lastFake[:])
-	if c.lastFake[0] = r; passed != Forever {
+	c.lastFake[0] = r
+	if passed != Forever {
 		c.now, c.offset = c.now+passed, c.offset+passed
 	}
 }
@@ -109,7 +112,8 @@ func (c *Clock) WakeBy(at time.Duration) {
 		return
 	}
 	c.wakeAt = at
-	switch c.unarmed = c.IsVisitor(Read()); {
+	c.unarmed = c.IsVisitor(Read())
+	switch {
 	case c.unarmed:
 	case at <= c.now:
 		// A bubble runs such a timer on the caller's thread, beside any other that is

@@ -55,7 +55,8 @@ func (h *Heap[E]) front(to []E, i int, chosen func(E) bool) []E {
 
 // Set adds item, or moves it. n must be in no other heap.
 func (h *Heap[E]) Set(n *Node[E], item E, key int64) {
-	if n.key = key; n.place == 0 {
+	n.key = key
+	if n.place == 0 {
 		h.nodes = append(h.nodes, n)
 		n.item, n.place = item, len(h.nodes)
 	}

@@ -31,7 +31,8 @@ func (x *Index[E]) bucket(id int64) **Entry[E] {
 
 // Add files item under id. e must be in no index.
 func (x *Index[E]) Add(e *Entry[E], item E, id int64) {
-	if x.len++; x.len > len(x.buckets) {
+	x.len++
+	if x.len > len(x.buckets) {
 		x.resize(max(minBuckets, 4*len(x.buckets)))
 	}
 	e.id, e.item = id, item
@@ -40,7 +41,8 @@ func (x *Index[E]) Add(e *Entry[E], item E, id int64) {
 
 func (x *Index[E]) link(e *Entry[E]) {
 	e.from = x.bucket(e.id)
-	if e.next = *e.from; e.next != nil {
+	e.next = *e.from
+	if e.next != nil {
 		e.next.from = &e.next
 	}
 	*e.from = e
@@ -51,11 +53,13 @@ func (x *Index[E]) Remove(e *Entry[E]) {
 	if e.from == nil {
 		return
 	}
-	if *e.from = e.next; e.next != nil {
+	*e.from = e.next
+	if e.next != nil {
 		e.next.from = e.from
 	}
 	e.next, e.from = nil, nil
-	if x.len--; len(x.buckets) > 16*max(x.len, minBuckets) {
+	x.len--
+	if len(x.buckets) > 16*max(x.len, minBuckets) {
 		x.resize(len(x.buckets) / 4)
 	}
 }

@@ -59,7 +59,8 @@ func (l *List[E]) All() iter.Seq[E] {
 	return func(yield func(E) bool) {
 		for n := l.head; n != nil; {
 			item := n.item
-			if n = n.next; !yield(item) {
+			n = n.next
+			if !yield(item) {
 				return
 			}
 		}

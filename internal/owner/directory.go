@@ -219,13 +219,15 @@ func (d *Directory) pushAboveOthers(l *Lineage, o *Owner, r rung, mayTrade bool)
 		return
 	}
 	base := d.baseFor(l, r.Level, hasGuestBelow)
-	if o.push(r); base != nil {
+	o.push(r)
+	if base != nil {
 		base.bear(o, len(o.stack)-1)
 	}
 }
 
 func (o *Owner) push(r rung) {
-	if o.stack = append(o.stack, r); r.ties != nil {
+	o.stack = append(o.stack, r)
+	if r.ties != nil {
 		r.ties.owner = o
 	}
 }
@@ -268,7 +270,8 @@ func (d *Directory) trade(l *Lineage, taker *Owner, r rung, from int) {
 			giver.stack = slices.Delete(giver.stack, at, at+1)
 			taken.under, r.under = r.under, taken.under
 		}
-		if taker.push(taken); below != nil {
+		taker.push(taken)
+		if below != nil {
 			below.bear(taker, takerAt)
 		}
 		below, taker, takerAt = taker, giver, at
@@ -319,7 +322,8 @@ func (o *Owner) tiesOf(i int) *ties {
 func (d *Directory) Pop(o *Owner) (p Permit, heir *Owner) {
 	last := len(o.stack) - 1
 	if top := &o.stack[last]; top.ties == nil {
-		if o.stack = o.stack[:last]; last == 0 {
+		o.stack = o.stack[:last]
+		if last == 0 {
 			d.dismiss(o)
 		}
 		return top.Permit, nil
@@ -381,7 +385,8 @@ func (d *Directory) remove(o *Owner, i int) rung {
 	if i < last {
 		copy(o.stack[i:], o.stack[i+1:])
 	}
-	if o.stack[last].ties, o.stack = nil, o.stack[:last]; last == 0 {
+	o.stack[last].ties, o.stack = nil, o.stack[:last]
+	if last == 0 {
 		d.dismiss(o)
 	}
 	return r

@@ -77,7 +77,8 @@ func (l *Queue[R]) watch(t *Waiter[R], p *group[R], owners []int64, levelOf func
 func (l *Queue[R]) unwatch(t *Waiter[R]) {
 	for i := range t.stakes {
 		s := &t.stakes[i]
-		if s.link.Remove(); s.watch.waiters.Len() == 0 {
+		s.link.Remove()
+		if s.watch.waiters.Len() == 0 {
 			l.watched.Remove(&s.watch.entry)
 			l.freeWatches.Put(s.watch)
 		}
@@ -121,7 +122,8 @@ func (l *Queue[R]) Moved(owner int64, level int) {
 	if w == nil {
 		return
 	}
-	if w.level = level; w.isHolder {
+	w.level = level
+	if w.isHolder {
 		for p := range w.groups.All() {
 			l.relevel(p)
 		}

@@ -36,7 +36,8 @@ func (s *Stock) SetTimeouts(age, unused time.Duration) {
 	s.config.AgeTimeout, s.config.UnusedTimeout = cmp.Or(age, s.config.AgeTimeout), cmp.Or(unused, s.config.UnusedTimeout)
 	for c := range s.slots.All() {
 		c.isScheduled = false
-		if s.setExpiry(c); c.phase == shelved {
+		s.setExpiry(c)
+		if c.phase == shelved {
 			c.aside.Remove()
 			s.schedule(c)
 		}
@@ -53,7 +54,8 @@ func (s *Stock) setExpiry(c *Slot) {
 	if jitter == 0 || jitter >= age {
 		jitter = age / 10
 	}
-	if c.expiresAt = clock.Forever; age != clock.Forever {
+	c.expiresAt = clock.Forever
+	if age != clock.Forever {
 		c.expiresAt = c.born + age - time.Duration(c.jitter*float64(max(jitter, 0)))
 	}
 }
@@ -67,7 +69,8 @@ func (s *Stock) Sweep() {
 	var due []*Slot
 	for c := s.firstDue(); c != nil && time.Duration(c.deadline.Key()) <= s.now; c = s.firstDue() {
 		s.deadlines.Remove(&c.deadline)
-		if c.isScheduled = false; c.phase == shelved && s.now >= c.expiresAt {
+		c.isScheduled = false
+		if c.phase == shelved && s.now >= c.expiresAt {
 			s.destroy(c, Aged) // before the unused, so that Min counts those that stay
 		} else {
 			due = append(due, c)
@@ -93,7 +96,8 @@ func (s *Stock) expire(c *Slot) {
 	case checking:
 		s.checkOverran(c)
 	default:
-		if s.endGrace(c); s.now >= c.limitAt {
+		s.endGrace(c)
+		if s.now >= c.limitAt {
 			s.writeOff(c)
 		}
 	}
@@ -133,7 +137,8 @@ func (s *Stock) reviewKept(k *class) {
 			if keeper == kept {
 				break
 			}
-			if c.aside.Remove(); keeper == nil {
+			c.aside.Remove()
+			if keeper == nil {
 				s.schedule(c)
 				break
 			}
@@ -178,7 +183,8 @@ func (s *Stock) firstDue() *Slot {
 		if int64(at) == c.deadline.Key() {
 			return c
 		}
-		if c.isScheduled = false; at < clock.Forever {
+		c.isScheduled = false
+		if at < clock.Forever {
 			s.deadlines.Set(&c.deadline, c, int64(at))
 		} else {
 			s.deadlines.Remove(&c.deadline)

@@ -232,7 +232,8 @@ func (s *Stock) Dialled(c *Slot, r DialResult) {
 		s.close(c)
 		return
 	}
-	if k.opened++; r.IsSlow {
+	k.opened++
+	if r.IsSlow {
 		s.slowDialAt = s.now
 	}
 	c.born, c.idleSince, c.checkedAt = s.now, s.now, s.now
@@ -265,11 +266,13 @@ func (s *Stock) dialFailed(k *class, requester *Order, r DialResult, round int) 
 		s.fail(requester, r.Err)
 	}
 	f := &k.failure
-	if f.rounds = max(f.rounds, min(round, f.rounds)+1); f.rounds < backOffAfter {
+	f.rounds = max(f.rounds, min(round, f.rounds)+1)
+	if f.rounds < backOffAfter {
 		return
 	}
 	pause := min(minBackOff<<min(f.rounds-backOffAfter, 10), maxBackOff)
-	if f.retryAt = s.now + pause/2 + rand.N(pause/2); f.IsOwn {
+	f.retryAt = s.now + pause/2 + rand.N(pause/2)
+	if f.IsOwn {
 		return
 	}
 	f.refused, f.refusal = r.Latest, r.Err

@@ -116,7 +116,8 @@ func (s *Stock) unlist(o *Order) {
 
 // give lends c to o, after a ping if it needs one.
 func (s *Stock) give(c *Slot, o *Order) {
-	if s.unlist(o); c.state == Idle && s.isStale(c) {
+	s.unlist(o)
+	if c.state == Idle && s.isStale(c) {
 		s.check(c, o, Ping)
 		return
 	}
@@ -141,7 +142,8 @@ func (s *Stock) offer(c *Slot) {
 		s.destroy(c, c.doom)
 		return
 	}
-	if s.rest(c); c.state == InUse {
+	s.rest(c)
+	if c.state == InUse {
 		s.move(c, Idle, Released)
 	}
 	if k.isQuiet() && s.wanted == 0 {

@@ -204,7 +204,8 @@ func (s *Stock) unshelve(c *Slot) {
 
 func (s *Stock) unfile(c *Slot) {
 	k := c.class
-	if c.aside.Remove(); k.top == c {
+	c.aside.Remove()
+	if k.top == c {
 		k.top = nil
 		return
 	}
@@ -212,7 +213,8 @@ func (s *Stock) unfile(c *Slot) {
 	s.byOwner.Remove(&c.ofOwner)
 	if c.tag != "" {
 		same := c.tagPlace.shelf
-		if c.tagPlace.remove(); same.top() == nil {
+		c.tagPlace.remove()
+		if same.top() == nil {
 			delete(k.byTag, c.tag)
 			s.spareShelves.Put(same)
 		}

@@ -158,8 +158,10 @@ func (s *Stock) Return(c *Slot, owner int64, why Reason) {
 	case s.config.HasAfterRelease:
 		s.check(c, nil, AfterRelease)
 	default:
-		if s.rerank(c); c.class.isQuiet() && s.wanted == 0 {
-			if s.count(c, InUse, Idle); s.config.TellsMoves { // move, without the call
+		s.rerank(c)
+		if c.class.isQuiet() && s.wanted == 0 {
+			s.count(c, InUse, Idle)
+			if s.config.TellsMoves { // move, without the call
 				s.recordMove(c, InUse, Released)
 			}
 			s.shelve(c)
@@ -236,7 +238,8 @@ func (s *Stock) isStale(c *Slot) bool { return c.suspect || s.now-c.checkedAt > 
 // move changes c's state.
 func (s *Stock) move(c *Slot, to State, why Reason) {
 	from := c.state
-	if s.count(c, from, to); from == Absent || to == Absent || s.config.TellsMoves {
+	s.count(c, from, to)
+	if from == Absent || to == Absent || s.config.TellsMoves {
 		s.recordMove(c, from, why)
 	}
 }

@@ -163,7 +163,8 @@ func (s *Stock) Settle() {
 // Next returns the events in the order in which they happened.
 func (s *Stock) Next() (e Event, ok bool) {
 	if s.told == len(s.events) {
-		if s.told, s.events = 0, s.events[:0]; cap(s.events) > 256 {
+		s.told, s.events = 0, s.events[:0]
+		if cap(s.events) > 256 {
 			s.events = nil
 		}
 		return e, false

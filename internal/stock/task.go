@@ -139,7 +139,8 @@ func (s *Stock) Checked(c *Slot, passed bool) {
 	case o != nil && c.doom == 0:
 		s.fill(c, o)
 	default:
-		if s.offer(c); o != nil {
+		s.offer(c)
+		if o != nil {
 			s.seek(o)
 		}
 	}
@@ -226,7 +227,8 @@ func (s *Stock) stopLeaving(c *Slot) {
 }
 
 func (s *Stock) countLeaving(c *Slot, change int) {
-	if s.leaving += change; c.phase == closing {
+	s.leaving += change
+	if c.phase == closing {
 		s.figures.Closing += change
 	}
 }
@@ -258,7 +260,8 @@ func (s *Stock) vacate(c *Slot) {
 // count that connection, so there are never more of them than the cap.
 func (s *Stock) writeOff(c *Slot) {
 	s.endGrace(c)
-	if s.overdue.Keep(&c.aside, c, s.writtenOff >= s.cap); c.aside.IsListed() {
+	s.overdue.Keep(&c.aside, c, s.writtenOff >= s.cap)
+	if c.aside.IsListed() {
 		return
 	}
 	if c.state != Absent {

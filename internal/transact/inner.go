@@ -67,7 +67,8 @@ func (t *Transaction[T, X, O]) CloseSavepoint(number int, committed bool, err er
 	if i < 0 && !committed {
 		return // it went with an earlier one
 	}
-	if t.failLocked(err); err != nil {
+	t.failLocked(err)
+	if err != nil {
 		t.lost = fmt.Errorf("%w: %w", ErrRollbackOnly, err)
 	}
 	if i >= 0 {

@@ -91,7 +91,8 @@ func (m *Manager[T, X, O]) Run(ctx context.Context, options O, fn func(context.C
 		ctx, t.unit = m.Pool.BeginUnit(context.WithValue(ctx, m, t), nestpool.Shareable)
 		defer func() { err = t.end(ctx, outcome) }()
 	}
-	if outcome = fn(ctx); outcome == nil {
+	outcome = fn(ctx)
+	if outcome == nil {
 		outcome = ctx.Err()
 	}
 	return outcome
@@ -252,7 +253,8 @@ func (t *Transaction[T, X, O]) Leave() {
 func (t *Transaction[T, X, O]) reclaimHandles() (busy bool) {
 	t.mu.Lock()
 	var handles []nestpool.Conn[T]
-	if busy = t.busy; t.ended && !busy {
+	busy = t.busy
+	if t.ended && !busy {
 		handles = slices.Clone(t.handles)
 	}
 	t.mu.Unlock()

@@ -19,7 +19,8 @@ func Options(o nestpool.Options) (nestpool.Options, error) {
 	if hasMinimum {
 		return o, errors.New("pool_broker: the pool can have no minimum size, since the broker takes idle sessions back")
 	}
-	if o.RouteByLevel = true; o.Reserved == nil {
+	o.RouteByLevel = true
+	if o.Reserved == nil {
 		o.Reserved = []int{1, 1}
 	}
 	o.DialTimeout = cmp.Or(o.DialTimeout, nestpool.Never)

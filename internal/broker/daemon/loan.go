@@ -80,7 +80,8 @@ func (d *Daemon) fill(ctx context.Context, r *request) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	r.inLevel.Remove()
-	switch r.client.request = nil; {
+	r.client.request = nil
+	switch {
 	case ctx.Err() != nil:
 		conn.Release()
 		r.client.refuse(protocol.Other, stopping) // or it has left
@@ -111,7 +112,8 @@ func (d *Daemon) takeBack(c *client, isAtRest bool) error {
 	if l == nil {
 		return fmt.Errorf("%w: there is no loan to give back", protocol.ErrMalformed)
 	}
-	if c.loan = nil; l.isOpen() {
+	c.loan = nil
+	if l.isOpen() {
 		d.endLocked(l, isAtRest)
 		d.lookLocked(l.level)
 	}
@@ -123,7 +125,8 @@ func (d *Daemon) endLocked(l *loan, isReusable bool) {
 	l.inLevel.Remove()
 	delete(d.byKey, l.key)
 	l.isSpoilt = l.isSpoilt || !isReusable
-	if l.releaseLocked(); d.isDraining {
+	l.releaseLocked()
+	if d.isDraining {
 		d.drainLocked()
 	}
 }

@@ -55,7 +55,8 @@ func (d *Daemon) lookLocked(v *level) {
 	if oldest := v.requests.First(); oldest != nil && now.Sub(oldest.since) >= overdueAfter {
 		leaving = v.pool.Stats().Closing
 	}
-	if short += leaving; short > 0 {
+	short += leaving
+	if short > 0 {
 		short = d.recallIdleLocked(v, short, now)
 	}
 	for l := range v.loans.All() {

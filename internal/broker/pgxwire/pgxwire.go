@@ -34,7 +34,8 @@ func Take(parameters map[string]string) (s Settings, err error) {
 	level, hasLevel := parameters["pool_broker_level"]
 	delete(parameters, "pool_broker")
 	delete(parameters, "pool_broker_level")
-	if s.socket = socket; hasSocket && (socket == "" || strings.Contains(socket, "=") && !strings.HasPrefix(socket, "/")) {
+	s.socket = socket
+	if hasSocket && (socket == "" || strings.Contains(socket, "=") && !strings.HasPrefix(socket, "/")) {
 		return Settings{}, pgconn.NewParseConfigError("pool_broker", "must be the path of the broker's socket", nil)
 	}
 	if !hasLevel {

@@ -116,7 +116,8 @@ func send(socket *net.UnixConn, packet []byte, file int) error {
 func receive(socket *net.UnixConn, packet []byte) (n, file int, err error) {
 	rights := make([]byte, unix.CmsgLen(4))
 	n, rightsSize, flags, _, err := socket.ReadMsgUnix(packet, rights)
-	if file = NoFile; err == nil || errors.Is(err, io.EOF) {
+	file = NoFile
+	if err == nil || errors.Is(err, io.EOF) {
 		if messages, _ := unix.ParseSocketControlMessage(rights[:rightsSize]); len(messages) > 0 {
 			if files, _ := unix.ParseUnixRights(&messages[0]); len(files) > 0 {
 				file = files[0]

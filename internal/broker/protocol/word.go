@@ -91,7 +91,8 @@ func (w *Word) Park(now time.Time) State {
 // Touch is the client's, before and after each read and write.
 func (w *Word) Touch(isWorking, isSending bool) State {
 	return w.change(func(s State) State {
-		if s &^= Working | Sending; isWorking {
+		s &^= Working | Sending
+		if isWorking {
 			s |= Working
 		}
 		if isSending {

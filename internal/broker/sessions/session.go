@@ -155,11 +155,13 @@ func (s *Session) run(ctx context.Context, command string) error {
 					continue
 				}
 			case *pgproto3.CommandComplete:
-				if isDone = !isDone && string(reply.CommandTag) == command; isDone {
+				isDone = !isDone && string(reply.CommandTag) == command
+				if isDone {
 					continue
 				}
 			case *pgproto3.ReadyForQuery:
-				if s.isClean = isDone && reply.TxStatus == 'I' && s.frontend.ReadBufferLen() == 0; s.isClean {
+				s.isClean = isDone && reply.TxStatus == 'I' && s.frontend.ReadBufferLen() == 0
+				if s.isClean {
 					return nil
 				}
 			}
