@@ -3,13 +3,14 @@ package nestpool
 import (
 	"context"
 	"errors"
+	"iter"
 	"sync/atomic"
 	"time"
 
 	"github.com/nestpool/nestpool/internal/adapter"
 	"github.com/nestpool/nestpool/internal/clock"
+	"github.com/nestpool/nestpool/internal/conns"
 	"github.com/nestpool/nestpool/internal/owner"
-	"github.com/nestpool/nestpool/internal/stock"
 )
 
 // A Conn is a small value, good for one loan. Copies stand for the same loan,
@@ -29,12 +30,12 @@ func (c Conn[T]) Value() (value T) {
 
 // Release gives the connection back for others to use. It never waits on the
 // network. A unit of work keeps its connection until the unit has ended too.
-func (c Conn[T]) Release() { c.loan.releaseByShortcut() }
+func (c Conn[T]) Release() { c.loan.end(conns.Released) }
 
 // Discard gives the connection back to be closed. It does not wait for that.
 func (c Conn[T]) Discard() {
 	c.loan.cutShort()
-	c.loan.end(stock.Discarded)
+	c.loan.end(conns.Discarded)
 }
 
 // Tag returns the connection's tag, or "" if it has none or the loan has ended.
@@ -56,7 +57,8 @@ func (c Conn[T]) Resumed() (resumed bool) {
 // caller must close it. It reports false if the loan had already ended, or
 // belongs to a unit of work.
 func (c Conn[T]) Hijack() (value T, ok bool) {
-	if ok = c.loan.hijack(); ok {
+	ok = c.loan.hijack()
+	if ok {
 		value = unbox[T](c.loan.conn.value)
 	}
 	return value, ok
@@ -77,29 +79,28 @@ func (c Conn[T]) StartWork() error { return c.loan.startWork() }
 // EndWork ends what StartWork began.
 func (c Conn[T]) EndWork() { c.loan.endWork() }
 
-// A conn is a slot of the stock's, with its connection and its present loan. The
-// pool's lock guards all but the atomic fields.
+// A conn is a slot, with its connection and its present loan. The pool's lock guards all but
+// the atomic fields.
 type conn struct {
-	lease atomic.Uint64 // see loan
+	state atomic.Uint64 // of the loan; see loan
 	pool  *core
 	value box
-	wire  *adapter.Lease // only under RouteByLevel
+	wire  *adapter.BrokerSession // only under RouteByLevel
 
-	seat    seat // stale between loans
-	ofOwner owner.Loan
-	lentAt  time.Duration
-	site    string
-	wait    queueWait
-	thread
-
+	// These describe the present loan, and are stale between loans.
+	grant       grant
+	ofOwner     owner.Loan
+	lentAt      time.Duration
+	thread      thread
+	site        string
+	wait        queueWait
 	resumed     bool // the loan before this one had the same owner
 	isNew       bool // it was lent as it was opened
 	hadTag      bool // that the requester wants
 	isObserved  bool // OnRelease is to be told
 	isLeakKnown bool
-	isOnSpare   bool // as a single statement
 
-	stock.Slot
+	conns.Slot
 	workedAt   atomic.Int64 // the clock's reading when work last ended, if ThinkTimeout is on
 	sighting   *sighting
 	task       task
@@ -107,10 +108,10 @@ type conn struct {
 	closeAfter int // once reclaimed: how many of Abort and the holder are still using it
 }
 
-func connOf(slot *stock.Slot) *conn { return slot.Item.(*conn) }
+func connOf(slot *conns.Slot) *conn { return slot.Item.(*conn) }
 
-// A loan is one holder's claim on a connection. It is live while its number is
-// the one in conn.lease, whose low bits count the work in progress. Having both
+// A loan is one holder's right to a connection. It is live while its number is
+// the one in conn.state, whose low bits count the work in progress. Having both
 // in one word lets work start without the pool's lock.
 type loan struct {
 	conn   *conn
@@ -126,33 +127,47 @@ const (
 
 func (l loan) isHeld() bool { return l.conn != nil && (l.share == nil || !l.share.ended.Load()) }
 
-func (l loan) isLive() bool { return l.isHeld() && l.conn.lease.Load()&^workMask == l.number }
+func (l loan) isLive() bool { return l.isHeld() && l.conn.state.Load()&^workMask == l.number }
 
-func (l loan) wasReclaimed() bool { return l.isHeld() && l.conn.lease.Load() == l.number|reclaimed }
+func (l loan) wasReclaimed() bool { return l.isHeld() && l.conn.state.Load() == l.number|reclaimed }
+
+func (c *conn) isWorking() bool { return c.state.Load()&workMask > 0 }
+
+// lentLocked yields the connections that have a holder.
+func (p *core) lentLocked() iter.Seq[*conn] {
+	return func(yield func(*conn) bool) {
+		for slot := range p.conns.Slots() {
+			if slot.IsLent() && !yield(connOf(slot)) {
+				return
+			}
+		}
+	}
+}
 
 // accept hands a loan to its requester, which is when it counts.
-func (l loan) accept(asked *claim) {
+func (l loan) accept(r *request) {
 	p := l.conn.pool
-	p.ledger.accepted(l.conn, asked)
+	p.counters.countAcquire(l.conn, r)
 	if p.options.watchesHolders {
 		l.endWork()
 	}
 }
 
 // endLoan returns the permit that c's holder had.
-func (c *conn) endLoan() seat {
-	c.endLease()
-	return c.unseat()
+func (c *conn) endLoan() grant {
+	c.advanceState()
+	return c.detachGrant()
 }
 
-func (c *conn) endLease() { c.lease.Store(c.lease.Load()&^workMask + nextLoan) }
+// advanceState ends every copy of the present loan.
+func (c *conn) advanceState() { c.state.Store(c.state.Load()&^workMask + nextLoan) }
 
-func (c *conn) unseat() seat {
-	c.seat.owner.Detach(&c.ofOwner)
-	return c.seat
+func (c *conn) detachGrant() grant {
+	c.grant.owner.Detach(&c.ofOwner)
+	return c.grant
 }
 
-func (l loan) end(why stock.Reason) {
+func (l loan) end(why conns.Reason) {
 	if l.share != nil {
 		l.share.end(why)
 	} else if l.conn != nil {
@@ -166,10 +181,11 @@ func (l loan) hijack() (ok bool) {
 	}
 	c, p := l.conn, l.conn.pool
 	p.change(func() {
-		if ok = l.isLive(); ok {
+		ok = l.isLive()
+		if ok {
 			p.countReleaseLocked(c)
 			p.giveBackLocked(c.endLoan())
-			p.stock.Hijack(&c.Slot)
+			p.conns.Hijack(&c.Slot)
 		}
 	})
 	return ok
@@ -177,8 +193,8 @@ func (l loan) hijack() (ok bool) {
 
 func (l loan) startWork() error {
 	err := l.pin()
-	if err == nil && !l.conn.pool.ledger.seesWork.Load() {
-		l.conn.pool.ledger.seesWork.Store(true)
+	if err == nil && !l.conn.pool.counters.seesWork.Load() {
+		l.conn.pool.counters.seesWork.Store(true)
 	}
 	return err
 }
@@ -186,11 +202,11 @@ func (l loan) startWork() error {
 // pin keeps the loan from being reclaimed until endWork.
 func (l loan) pin() error {
 	for l.isHeld() {
-		lease := l.conn.lease.Load()
-		if lease&^workMask != l.number {
+		state := l.conn.state.Load()
+		if state&^workMask != l.number {
 			break
 		}
-		if lease&workMask == workMask || l.conn.lease.CompareAndSwap(lease, lease+1) {
+		if state&workMask == workMask || l.conn.state.CompareAndSwap(state, state+1) {
 			return nil
 		}
 	}
@@ -205,8 +221,9 @@ func (l loan) endWork() {
 		l.conn.workedAt.Store(int64(clock.Read()))
 	}
 	for l.conn != nil {
-		lease := l.conn.lease.Load()
-		if lease&^workMask != l.number || lease&workMask == 0 || l.conn.lease.CompareAndSwap(lease, lease-1) {
+		state := l.conn.state.Load()
+		isAtWork := state&^workMask == l.number && state&workMask > 0
+		if !isAtWork || l.conn.state.CompareAndSwap(state, state-1) {
 			return
 		}
 	}
@@ -214,14 +231,14 @@ func (l loan) endWork() {
 
 // use runs fn as one piece of work, and ends the loan.
 func (l loan) use(fn func() error) error {
-	why := stock.Discarded // unless fn returns
+	why := conns.Discarded // unless fn returns
 	defer func() { l.end(why) }()
 	if err := l.startWork(); err != nil {
 		return err
 	}
 	err := fn()
 	l.endWork()
-	why = stock.Released
+	why = conns.Released
 	return err
 }
 
@@ -257,17 +274,17 @@ func (l loan) report(err error, mayPurge bool) (fatal bool) {
 	onlyChecks := p.options.Purge == PurgeCheckAll || p.driver.choseNoPurge && p.driver.MayBeOneSession != nil && p.driver.MayBeOneSession(err)
 	p.change(func() {
 		// If a purge has doomed it already, or made it suspect, this is the same outage.
-		if !l.isLive() || !c.Doom(stock.Fatal) || !mayPurge || p.options.Purge == PurgeFailingOnly {
+		if !l.isLive() || !c.Doom(conns.Fatal) || !mayPurge || p.options.Purge == PurgeFailingOnly {
 			return
 		}
 		isNewOutage := !c.IsSuspect()
 		if isNewOutage {
-			p.ledger.Purges++
+			p.counters.Purges++
 		}
 		if !onlyChecks {
-			p.stock.Retire(c.Class().Name, stock.Purged)
+			p.conns.Retire(c.Class().Name, conns.Purged)
 		} else if isNewOutage {
-			p.stock.Suspect(c.Class().Name)
+			p.conns.Suspect(c.Class().Name)
 		}
 	})
 	return true

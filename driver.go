@@ -3,14 +3,10 @@ package nestpool
 import (
 	"context"
 	"errors"
-	"fmt"
-	"slices"
 	"time"
 
 	"github.com/nestpool/nestpool/internal/adapter"
-	"github.com/nestpool/nestpool/internal/clock"
-	"github.com/nestpool/nestpool/internal/goroutine"
-	"github.com/nestpool/nestpool/internal/stock"
+	"github.com/nestpool/nestpool/internal/conns"
 )
 
 // A Driver tells a pool how to manage connections of type T. Only Connect is
@@ -66,7 +62,7 @@ type Driver[T any] struct {
 // here, so everything behind Pool and Conn is written and compiled once.
 type hooks struct {
 	Driver[box]
-	extras
+	adapterSettings
 }
 
 type box = any
@@ -106,14 +102,14 @@ func boxedHook[T any](hook func(context.Context, T) error) func(context.Context,
 	return func(ctx context.Context, b box) error { return hook(ctx, unbox[T](b)) }
 }
 
-func (p *core) stockConfig() stock.Config {
+func (p *core) connsConfig() conns.Config {
 	o, d := &p.options, &p.driver
-	c := stock.Config{
-		New: func() *stock.Slot {
+	c := conns.Config{
+		New: func() *conns.Slot {
 			c := &conn{pool: p}
 			c.Item, c.ofOwner.Item = c, c
 			if o.RouteByLevel {
-				c.wire = &adapter.Lease{GiveUp: c.giveUpDial}
+				c.wire = &adapter.BrokerSession{GiveUp: c.giveUpDial}
 			}
 			return &c.Slot
 		},
@@ -121,7 +117,7 @@ func (p *core) stockConfig() stock.Config {
 			limits := o.classOptions(class)
 			return limits.Min, effective(limits.UnusedTimeout, 0)
 		},
-		Min: o.Min, MinIdle: o.MinIdle, KeepOpen: d.KeepOpen, MaxUses: o.MaxUses, MaxDials: o.MaxDials, SpareValues: d.Values,
+		Min: o.Min, MinIdle: o.MinIdle, KeepOpen: d.KeepOpen, MaxUses: o.MaxUses, MaxDials: o.MaxDials, PrefillValues: d.Values,
 		AgeTimeout: o.AgeTimeout, AgeJitter: o.AgeJitter, UnusedTimeout: o.UnusedTimeout, StaleTimeout: o.StaleTimeout,
 		KeepAlive: o.KeepAlive, DialTimeout: o.DialTimeout, PingTimeout: o.PingTimeout, CloseTimeout: o.CloseTimeout,
 		CanReset: d.Reset != nil, CanRetag: d.Retag != nil, HasAfterRelease: d.AfterRelease != nil,
@@ -131,195 +127,71 @@ func (p *core) stockConfig() stock.Config {
 		c.StaleTimeout = forever
 	}
 	if o.RouteByLevel {
-		c.Rest = func(slot *stock.Slot) { connOf(slot).wire.Park() }
+		c.Rest = func(slot *conns.Slot) { connOf(slot).wire.Park() }
 	}
 	return c
 }
 
 // prepare has a connection pass the hooks that run on its requester's goroutine.
-func (l loan) prepare(asked *claim) (err error) {
+func (l loan) prepare(r *request) (refusal error) {
+	c := l.conn
+	c.hadTag = c.Tag() == r.scope.tag
+	if c.hadTag && !r.scope.clean && c.pool.driver.beforeLend == nil && c.wire == nil {
+		return nil
+	}
 	returned := false
 	defer func() {
-		if !returned {
-			l.locked(func() { l.conn.isObserved = false })
-			l.end(stock.Discarded)
+		if !returned { // a hook has panicked
+			l.locked(func() { c.isObserved = false })
+			l.end(conns.Discarded)
 		}
 	}()
-	c, d, w := l.conn, &l.conn.pool.driver, &asked.scope.want
-	untag := c.Tag() != "" && c.Tag() != w.tag && (w.tag == "" || d.Retag == nil)
-	if err = c.wire.Claim(); err == nil && d.Reset != nil && (untag || w.clean && c.Uses() > 0) {
-		if err = d.Reset(asked.ctx, c.value); err == nil {
-			l.locked(func() { c.SetTag(""); c.resumed = false })
-		}
-	}
-	if err == nil && d.Retag != nil && c.Tag() != w.tag {
-		if err = d.Retag(asked.ctx, c.value, c.Tag(), w.tag); err == nil {
-			l.locked(func() { c.SetTag(w.tag) })
-		}
-	}
-	if err == nil && d.beforeLend != nil {
-		err = d.beforeLend(asked.ctx, c.value, c.Uses() == 0 && asked.number != 0 && c.DialledFor() == asked.number)
-	}
-	if err != nil && errors.Is(err, adapter.ErrOverdue) {
-		isStuck := errors.Is(err, adapter.ErrStuck)
-		l.locked(func() {
-			if isStuck {
-				c.MarkStuck()
-			}
-			if d.Ping != nil {
-				c.pool.stock.Suspect(w.class)
-			}
-		})
+	refusal = l.runLendHooks(r)
+	if refusal != nil && errors.Is(refusal, adapter.ErrOverdue) {
+		l.noteOverdue(errors.Is(refusal, adapter.ErrStuck))
 	}
 	returned = true
-	return err
+	return refusal
 }
 
-// A task is the handle on a connection's dial or check.
-type task struct {
-	stop    context.CancelFunc
-	visitor int64 // the goroutine that started it, if nobody else may stop it
-}
-
-func (t task) cancel() {
-	if t.visitor == 0 || t.visitor == goroutine.ID() {
-		t.stop()
-	}
-}
-
-// startTaskLocked runs one of the other hooks, on a goroutine of the pool's. The stock
-// gives up on one that overruns, so it holds up only its own slot.
-func (p *core) startTaskLocked(values context.Context, c *conn, t stock.Task) {
-	d := &p.driver
-	left := func(error) {
-		p.stock.Left(&c.Slot)
-		if t == stock.Abort {
-			p.abortedLocked(c)
-		}
-	}
-	switch t {
-	case stock.Dial:
-		p.dialLocked(values, c)
-	case stock.Ping:
-		p.checkLocked(values, c, "Ping", d.Ping)
-	case stock.AfterRelease:
-		p.checkLocked(values, c, "AfterRelease", d.AfterRelease)
-	case stock.Visit:
-		p.checkLocked(values, c, "Ping", c.visit)
-	case stock.Close:
-		p.spawnLocked("Close", c.close, left)
-	case stock.Abort:
-		p.spawnLocked("Abort", func() error { d.Abort(c.value); return nil }, left)
-	}
-}
-
-func (p *core) dialLocked(values context.Context, c *conn) {
-	d, ctx := &p.driver, c.beginTask(values)
-	var value box
-	result := stock.DialResult{Text: "Driver.Connect did not return"}
-	p.spawnLocked("Connect", func() (err error) {
-		if value, err = d.Connect(c.withWire(ctx())); err != nil {
-			result.Text, result.IsFull = err.Error(), d.IsFull != nil && d.IsFull(err)
-			result.IsOwn = d.Patient && !result.IsFull && !adapter.IsOutage(err)
-		}
+func (l loan) runLendHooks(r *request) error {
+	c, d, want := l.conn, &l.conn.pool.driver, &r.scope.want
+	if err := c.wire.Claim(); err != nil {
 		return err
-	}, func(err error) {
-		c.value, result.Err, result.Latest = value, err, p.ledger.lastRequest
-		result.IsSlow = p.clock.Now()-c.Born() > p.options.AcquireTimeout/2
-		p.stock.Dialled(&c.Slot, result)
-		p.clock.Tick() // it may have kept waits from running out
-	})
-}
-
-func (p *core) checkLocked(values context.Context, c *conn, name string, hook func(context.Context, box) error) {
-	ctx := c.beginTask(values)
-	p.spawnLocked(name, func() error {
-		if err := c.wire.Claim(); err != nil {
+	}
+	mustLoseTag := c.Tag() != "" && c.Tag() != want.tag && (want.tag == "" || d.Retag == nil)
+	if d.Reset != nil && (mustLoseTag || want.clean && c.Uses() > 0) {
+		if err := d.Reset(r.ctx, c.value); err != nil {
 			return err
 		}
-		return hook(ctx(), c.value)
-	}, func(err error) {
-		if isRecall(err) {
-			c.Doom(stock.Evicted)
+		l.locked(func() {
+			c.SetTag("")
+			c.resumed = false
+		})
+	}
+	if d.Retag != nil && c.Tag() != want.tag {
+		if err := d.Retag(r.ctx, c.value, c.Tag(), want.tag); err != nil {
+			return err
 		}
-		p.stock.Checked(&c.Slot, err == nil)
+		tag := want.tag
+		l.locked(func() { c.SetTag(tag) })
+	}
+	if d.beforeLend == nil {
+		return nil
+	}
+	isOwnDial := c.Uses() == 0 && r.number != 0 && c.DialledFor() == r.number
+	return d.beforeLend(r.ctx, c.value, isOwnDial)
+}
+
+// noteOverdue has the other connections pinged, since the network may have swallowed them too.
+func (l loan) noteOverdue(isStuck bool) {
+	c, p := l.conn, l.conn.pool
+	l.locked(func() {
+		if isStuck {
+			c.MarkStuck()
+		}
+		if p.driver.Ping != nil {
+			p.conns.Suspect(c.Class().Name)
+		}
 	})
-}
-
-// withWire lets a broker's client tell the pool which of its loans a dial has led to. A nil
-// wire hides that of another pool, whose connect hook uses this one.
-func (c *conn) withWire(ctx context.Context) context.Context {
-	return context.WithValue(ctx, adapter.LeaseKey{}, c.wire)
-}
-
-func (c *conn) giveUpDial() (did bool) {
-	c.pool.change(func() { did = c.pool.stock.GiveUp(&c.Slot) })
-	return did
-}
-
-func isRecall(err error) bool {
-	return err == adapter.ErrRecalled //nolint:errorlint // wrapped, it is a hook's own failure
-}
-
-// beginTask returns the maker of the task's context. That must be called outside the
-// lock, as reading values runs the caller's code.
-func (c *conn) beginTask(values context.Context) func() context.Context {
-	life, stop := context.WithCancel(context.Background())
-	if c.task = (task{stop: stop}); c.pool.clock.IsVisitor(clock.Read()) {
-		c.task.visitor = goroutine.ID()
-	}
-	return func() context.Context { return taskContext{life, c.hookContext(values)} }
-}
-
-// A taskContext takes its lifetime from one context and its values from another.
-type taskContext struct {
-	context.Context
-	values context.Context
-}
-
-func (c taskContext) Value(key any) any {
-	if v := c.Context.Value(key); v != nil {
-		return v // the context package's own link to its canceller
-	}
-	return c.values.Value(key)
-}
-
-// hookContext is for work on a connection that outlives the request behind it, if any.
-// It keeps that request's values, and drops its deadline, owner and unit of work.
-func (c *conn) hookContext(values context.Context) context.Context {
-	if values == nil {
-		values = context.Background()
-	}
-	return &scopedContext{context.WithoutCancel(values), scope{
-		ownerless: true,
-		want:      want{class: c.Class().Name},
-		route:     c.Class().Route,
-		hookOf:    append(slices.Clip(scopeOf(values).hookOf), c.pool),
-	}}
-}
-
-func (c *conn) close() error {
-	ctx, cancel := context.WithTimeout(c.hookContext(context.Background()), c.pool.options.CloseTimeout)
-	defer cancel()
-	return c.pool.driver.Close(ctx, c.value)
-}
-
-var errGoexit = errors.New("the hook called runtime.Goexit")
-
-// spawnLocked calls a hook on a new goroutine, and then doneLocked with its error.
-// Nobody could recover a panic there, so it becomes the error, and is logged.
-func (p *core) spawnLocked(name string, hook func() error, doneLocked func(error)) {
-	p.tasks.running++
-	go func() {
-		defer p.exit()
-		err := errGoexit
-		defer func() {
-			if v := recover(); v != nil {
-				err = fmt.Errorf("panic in Driver.%s: %v", name, v)
-				p.errands.LogPanic(err.Error())
-			}
-			p.change(func() { doneLocked(err) })
-		}()
-		err = hook()
-	}()
 }

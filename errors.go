@@ -7,15 +7,15 @@ import (
 	"strings"
 	"time"
 
+	"github.com/nestpool/nestpool/internal/conns"
 	"github.com/nestpool/nestpool/internal/diagnose"
-	"github.com/nestpool/nestpool/internal/stock"
 )
 
 // Errors to match with [errors.Is].
 var (
 	// ErrTooDeep means that the owner already holds as many connections as there
-	// are partitions. Under Strict or RouteByLevel the request fails at once;
-	// otherwise it matches this only if it times out.
+	// are partitions. Under Strict or RouteByLevel the request fails at once, unless one of those
+	// connections is on its way back. Otherwise it matches this only if it times out.
 	ErrTooDeep = errors.New("nestpool: nested too deep")
 
 	// ErrTimeout means that AcquireTimeout or the context's deadline passed
@@ -118,69 +118,68 @@ func (e *Error) Unwrap() []error {
 	return e.causes
 }
 
-func (p *core) errorLocked(summary string, causes ...error) *Error {
-	return &Error{Pool: p.options.Name, Partitions: p.gate.stats(), Waiting: p.waitingLocked(), summary: summary, causes: causes}
+func (r *reports) errorLocked(summary string, causes ...error) *Error {
+	p := r.pool
+	return &Error{Pool: p.options.Name, Partitions: r.partitionsLocked(), Waiting: p.waitingLocked(), summary: summary, causes: causes}
 }
 
-func (p *core) tooDeepErrorLocked(c *claim, level int) *Error {
-	p.ledger.TooDeep++
-	e := p.errorLocked("nested too deep: "+diagnose.DepthAdvice(level, p.gate.count-1), ErrTooDeep)
-	e.Class, e.Level, e.Site, e.Nested = c.scope.class, level, c.site, p.nestedInLocked(c)
+// tooDeepErrorLocked counts and describes a refusal.
+func (r *reports) tooDeepErrorLocked(asker *request, level int) *Error {
+	r.pool.counters.TooDeep++
+	e := r.errorLocked("nested too deep: "+diagnose.DepthAdvice(level, r.pool.admission.reserved()), ErrTooDeep)
+	e.Class, e.Level, e.Site = asker.scope.class, level, asker.site
+	e.Nested = exported(r.nestedInLocked(asker))
 	return e
-}
-
-// noteDepthLocked counts a request that is too deep, once, and has it warn.
-func (p *core) noteDepthLocked(r *request, level int) {
-	if p.gate.isTooDeep(level) && r.tooDeepAt == 0 && !r.seemsDeep {
-		p.ledger.TooDeep++
-		r.tooDeepAt = int32(level)
-	}
 }
 
 // timeoutErrorLocked counts and describes a timeout. The causes are those of
-// the request's context, if it was its deadline that passed.
-func (p *core) timeoutErrorLocked(r *request, causes []error) *Error {
-	p.ledger.Timeouts++
-	level, waited, holders := r.currentLevel(), p.clock.Now()-r.since, p.surveyHoldersLocked()
-	e := p.errorLocked(fmt.Sprintf("timed out after %v waiting for a connection at level %d", waited.Round(time.Millisecond), level), causes...)
-	e.Class, e.Level, e.Waited, e.Site, e.Holders = r.scope.class, level, waited, r.site, exported(holders.longest)
-	e.LastDialError = p.stock.LastDialError(p.gate.classOf(e.Class, level)).Err
-	e.causes = append(e.causes, ErrTimeout)
-	if p.gate.isTooDeep(level) {
-		p.noteDepthLocked(r, level)
-		e.Nested = p.nestedInLocked(&r.claim)
-		e.summary += ", nested too deep (" + diagnose.DepthAdvice(level, p.gate.count-1) + ")"
+// the waiter's context, if it was its deadline that passed.
+func (r *reports) timeoutErrorLocked(w *waiter, causes []error) *Error {
+	p := r.pool
+	p.counters.Timeouts++
+	level, waited, holders := w.currentLevel(), p.clock.Now()-w.since, r.surveyLocked()
+	summary := fmt.Sprintf("timed out after %v waiting for a connection at level %d", waited.Round(time.Millisecond), level)
+	e := r.errorLocked(summary, append(causes, ErrTimeout)...)
+	e.Class, e.Level, e.Site = w.scope.class, level, w.site
+	e.Waited = waited
+	e.Holders = exported(holders.longest)
+	e.LastDialError = p.conns.Dialer.LastDialError(p.keyOf(e.Class, level)).Err
+	if w.isTooDeepLocked() {
+		p.noteTooDeepLocked(&w.request, level)
+		e.Nested = exported(r.nestedInLocked(&w.request))
+		e.summary += ", nested too deep (" + diagnose.DepthAdvice(level, p.admission.reserved()) + ")"
 		e.causes = append(e.causes, ErrTooDeep)
 	}
-	if !r.ticket.IsWaiting() {
-		e.summary += diagnose.SplitWait(r.inQueue, waited-r.inQueue)
+	if w.state != needsPermit {
+		e.summary += diagnose.SplitWait(w.inQueue, waited-w.inQueue)
 	} else if level == 0 {
-		e.summary += diagnose.PrimaryHint(p.gate.describe(), holders.doubt, p.sparesLocked())
+		e.summary += diagnose.PrimaryHint(p.admission.describe(), holders.doubt, p.spares.describeLocked())
 	}
 	return e
 }
 
-// leftErrorLocked counts and describes a request whose context has ended.
-func (p *core) leftErrorLocked(r *request, causes []error) error {
+// leftErrorLocked counts and describes a waiter whose context has ended.
+func (r *reports) leftErrorLocked(w *waiter, causes []error) error {
 	if causes[0] == context.DeadlineExceeded { //nolint:errorlint // errors.Is would run the caller's code
-		return p.timeoutErrorLocked(r, causes)
+		return r.timeoutErrorLocked(w, causes)
 	}
-	p.ledger.cancels.Add(1)
+	r.pool.counters.cancels.Add(1)
 	return causes[0]
 }
 
-// noConnectionError is for an order that the stock has failed.
-func (p *core) noConnectionError(r *request, dialErr error) error {
+// noConnectionError is for a request that has a permit, and gets no connection. dialErr is nil
+// if it would not wait for one.
+func (r *reports) noConnectionError(asker *request, dialErr error) error {
 	if dialErr == nil {
 		return ErrNoneFree
 	}
-	return &Error{Pool: p.options.Name, Class: r.scope.class, LastDialError: dialErr, summary: "cannot connect", causes: []error{dialErr}}
+	return &Error{Pool: r.pool.options.Name, Class: asker.scope.class, LastDialError: dialErr, summary: "cannot connect", causes: []error{dialErr}}
 }
 
 // causeErrorLocked is for failures that the pool's state does not explain.
-func (p *core) causeErrorLocked(class stock.Key, summary string, cause error) *Error {
-	last := p.stock.LastDialError(class).Err
-	return &Error{Pool: p.options.Name, Class: class.Name, LastDialError: last, summary: summary, causes: []error{cause}}
+func (r *reports) causeErrorLocked(class conns.Key, summary string, cause error) *Error {
+	last := r.pool.conns.Dialer.LastDialError(class).Err
+	return &Error{Pool: r.pool.options.Name, Class: class.Name, LastDialError: last, summary: summary, causes: []error{cause}}
 }
 
 func causesOf(ctx context.Context) []error {

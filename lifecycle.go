@@ -1,11 +1,13 @@
 package nestpool
 
 import (
-	"errors"
+	"context"
+	"fmt"
 	"time"
 
-	"github.com/nestpool/nestpool/internal/adapter"
-	"github.com/nestpool/nestpool/internal/stock"
+	"github.com/nestpool/nestpool/internal/clock"
+	"github.com/nestpool/nestpool/internal/conns"
+	"github.com/nestpool/nestpool/internal/goroutine"
 )
 
 // A State is where a connection is in its life.
@@ -69,13 +71,13 @@ type Transition struct {
 	DialTime time.Duration // if From is DoesNotExist, how long it took to open
 }
 
-// reasons gives the stock's reasons their names.
-var reasons = [stock.Reasons]Reason{
-	stock.Acquired: ReasonAcquired, stock.Released: ReasonReleased, stock.Spare: ReasonSpare,
-	stock.Discarded: ReasonDiscarded, stock.CheckFailed: ReasonCheckFailed, stock.Aged: ReasonAged,
-	stock.Unused: ReasonUnused, stock.Evicted: ReasonEvicted, stock.Fatal: ReasonFatal, stock.Purged: ReasonPurged,
-	stock.WornOut: ReasonWornOut, stock.Reclaimed: ReasonReclaimed, stock.Hijacked: ReasonHijacked,
-	stock.Surplus: ReasonSurplus, stock.Shrunk: ReasonShrunk, stock.PoolClosed: ReasonClosed,
+// reasons gives internal/conns's reasons their names.
+var reasons = [conns.Reasons]Reason{
+	conns.Acquired: ReasonAcquired, conns.Released: ReasonReleased, conns.Prefilled: ReasonSpare,
+	conns.Discarded: ReasonDiscarded, conns.CheckFailed: ReasonCheckFailed, conns.Aged: ReasonAged,
+	conns.Unused: ReasonUnused, conns.Evicted: ReasonEvicted, conns.Fatal: ReasonFatal, conns.Purged: ReasonPurged,
+	conns.WornOut: ReasonWornOut, conns.Reclaimed: ReasonReclaimed, conns.Hijacked: ReasonHijacked,
+	conns.Surplus: ReasonSurplus, conns.Shrunk: ReasonShrunk, conns.PoolClosed: ReasonClosed,
 }
 
 // A PurgePolicy says what one connection's fatal error does to the others of
@@ -94,66 +96,187 @@ const (
 	PurgeCheckAll
 )
 
-// An AcquireEvent is the outcome of one request for a connection. Further
-// handles on a unit's connection cause none.
-type AcquireEvent struct {
-	Class  string
-	Level  int
-	Waited time.Duration
-	Err    error
+// AcquireIdle borrows every idle connection of ctx's class as it is, for a
+// health check: it neither blocks nor runs the driver's checks. The loans have no
+// owner and may take reserved permits and spares, so release them without acquiring more.
+// Under RouteByLevel it borrows only at the first level.
+func (p *Pool[T]) AcquireIdle(ctx context.Context) []Conn[T] {
+	var lent []Conn[T]
+	for _, l := range p.core.lendIdle(ClassOf(ctx)) {
+		if l.conn.wire.Claim() != nil { // a broker has recalled it
+			l.end(conns.Evicted)
+		} else {
+			lent = append(lent, Conn[T]{l})
+		}
+	}
+	return lent
 }
 
-// A ReleaseEvent is the end of one loan, however it came about.
-type ReleaseEvent struct {
-	Class string
-	Level int
-	Held  time.Duration
+func (p *core) lendIdle(class string) (loans []loan) {
+	r := request{thread: thread{goroutine: goroutine.ID()}}
+	if p.options.TrackCallers {
+		r.site = goroutine.CallSite()
+	}
+	key := conns.Key{Name: class}
+	p.change(func() {
+		for p.conns.HasIdle(key) {
+			g, ok := p.admission.tryAny(class)
+			if !ok {
+				return
+			}
+			l := p.lendLocked(p.conns.TakeAsItIs(key), g, &r)
+			l.conn.isObserved = false
+			l.endWork()
+			loans = append(loans, l)
+		}
+	})
+	return loans
 }
 
-func (p *core) tellMoveLocked(c *stock.Slot, from, to State, why Reason) {
-	hook := p.options.OnTransition
-	if hook == nil {
-		return
+// Warm opens connections of ctx's class until it has n, or the cap is reached.
+// It blocks until they are open, a dial fails or ctx ends, and so finds a bad
+// address at start-up. They are then subject to UnusedTimeout like any others.
+// Under RouteByLevel it first opens one for each further level.
+func (p *Pool[T]) Warm(ctx context.Context, n int) error { return p.core.warm(ctx, n) }
+
+func (p *core) warm(ctx context.Context, n int) error {
+	class, done := ClassOf(ctx), ctx.Done()
+	if len(class) > maxName {
+		return errLongName
 	}
-	p.ledger.transitions++
-	event := Transition{Seq: p.ledger.transitions, Conn: c.ID(), Class: c.Class().Name, From: from, To: to, Reason: why}
-	if from == DoesNotExist {
-		event.DialTime = c.DialTime()
+	p.lock()
+	var err error
+	if n < 0 || min(n, p.admission.capacity) > maxAhead {
+		err = fmt.Errorf("nestpool: cannot warm %d connections", n)
 	}
-	p.outbox.tell(func() { hook(event) })
+	for route := p.keyOf(class, p.admission.reserved()).Route; route > 0 && err == nil; route-- {
+		err = p.warmLocked(ctx, done, conns.Key{Name: class, Route: route}, min(n, 1))
+	}
+	if err == nil {
+		err = p.warmLocked(ctx, done, conns.Key{Name: class}, n)
+	}
+	p.dispatchLocked()
+	p.unlock()
+	if err == context.Canceled { //nolint:errorlint // warmLocked's own sign
+		return ctx.Err()
+	}
+	return err
 }
 
-// countReleaseLocked is for a loan that is about to end, and that somebody has had.
-func (p *core) countReleaseLocked(c *conn) {
-	held := p.clock.Now() - c.lentAt
-	p.ledger.HoldTime += held
-	if !c.seat.isSpare() { // a spare that serves statements must not hide a leak
-		p.ledger.lastRelease = p.clock.Now()
-		p.monitor.Moved()
-	}
-	if p.options.OnRelease != nil && c.isObserved {
-		p.tellReleaseLocked(ReleaseEvent{c.Class().Name, int(c.seat.Level), held})
+func (p *core) warmLocked(ctx context.Context, done <-chan struct{}, class conns.Key, n int) error {
+	w := p.conns.Dialer.BeginWarming(class, n)
+	defer p.conns.Dialer.EndWarming(w)
+	for {
+		switch isWarm, err := p.conns.Dialer.IsWarm(w); {
+		case p.isClosed:
+			return ErrClosed
+		case isWarm:
+			return nil
+		case clock.IsClosed(done):
+			return context.Canceled
+		case err != nil:
+			return p.reports.causeErrorLocked(class, "cannot connect", err)
+		}
+		p.conns.Dialer.Warm(ctx, w)
+		p.dispatchLocked()
+		p.tasks.awaitChangeLocked(done)
 	}
 }
 
-func (p *core) tellReleaseLocked(event ReleaseEvent) {
-	p.outbox.tell(func() { p.options.OnRelease(event) })
+// Purge closes every idle connection, and each one in use when it comes back.
+// It does not wait for that, and the pool stays open.
+func (p *Pool[T]) Purge() {
+	p.core.change(func() { p.core.conns.RetireAll(conns.Purged) })
 }
 
-func (p *core) borrowObserved(c *claim) (loan, error) {
-	start := time.Now()
-	l, err := p.borrow(c)
-	if c.mode == adapter.IfIdle && errors.Is(err, ErrNoneFree) {
-		return l, err
+// Resize sets new values of Options.Primary and Options.Reserved, with the same
+// defaults and checks. It does not block: a pool that has more in use than its
+// new size drains as connections come back, and the guarantee holds throughout
+// for the depth that the new partitions cover. Meanwhile it keeps within the larger
+// of the two caps, but for one connection for each partition that was added.
+func (p *Pool[T]) Resize(primary int, reserved []int) error {
+	primary, reserved = defaultSizes(primary, reserved)
+	if err := p.core.options.checkSizes(primary, reserved); err != nil {
+		return err
 	}
-	event := AcquireEvent{Class: c.scope.class, Level: int(c.level), Waited: time.Since(start), Err: err}
-	l.locked(func() { event.Level = int(l.conn.seat.Level) })
-	if l.pin() == nil {
-		defer l.endWork()
+	return p.core.resize(primary, reserved, -1)
+}
+
+// resize keeps the spares as they are if their number is negative.
+func (p *core) resize(primary int, reserved []int, spares int) (err error) {
+	p.change(func() {
+		switch routes := p.admission.reserved(); {
+		case p.isClosed:
+			err = ErrClosed
+		case p.options.RouteByLevel && len(reserved) != routes:
+			err = badOption("Reserved", "has %d partitions, but under RouteByLevel it must keep its %d", len(reserved), routes)
+		default:
+			if spares < 0 {
+				spares = p.spares.countLocked()
+			}
+			p.admission.resize(primary, reserved, p.spares.sizes(min(spares, p.options.Spare)))
+			p.conns.SetCap(p.admission.capacity)
+		}
+	})
+	return err
+}
+
+// SetAgeTimeout changes Options.AgeTimeout, also for connections that are open.
+func (p *Pool[T]) SetAgeTimeout(d time.Duration) {
+	p.core.setTimeouts(effective(d, defaultAgeTimeout), 0)
+}
+
+// SetUnusedTimeout changes Options.UnusedTimeout, also for connections that are idle.
+func (p *Pool[T]) SetUnusedTimeout(d time.Duration) {
+	p.core.setTimeouts(0, effective(d, defaultUnusedTimeout))
+}
+
+func (p *core) setTimeouts(age, unused time.Duration) {
+	p.change(func() {
+		p.conns.Deadlines.SetTimeouts(age, unused)
+		p.monitor.setTickLocked()
+		p.clock.Tick()
+	})
+}
+
+// SetMaxIdle has the pool close idle connections beyond n, or beyond MinIdle if
+// that is more. A negative n keeps none. Zero, the default, is no limit.
+func (p *Pool[T]) SetMaxIdle(n int) { p.core.change(func() { p.core.conns.SetMaxIdle(n) }) }
+
+// Close fails waiting and future requests with [ErrClosed], cancels dials and
+// closes connections as they come back. It blocks until all are closed, or until
+// ctx ends, and then its [*Error] says what is still out. Releasing after that
+// is safe, and so is calling Close again.
+func (p *Pool[T]) Close(ctx context.Context) error { return p.core.close(ctx) }
+
+func (p *core) close(ctx context.Context) error {
+	done := ctx.Done()
+	openPools.remove(p)
+	p.change(func() {
+		if !p.isClosed {
+			p.isClosed = true
+			for _, w := range p.oldWaitersLocked(func(*waiter) bool { return true }) {
+				w.failLocked(ErrClosed)
+			}
+			p.conns.Close()
+		}
+	})
+	p.lock()
+	slots, hopeless := p.conns.Remaining()
+	for (slots > 0 || p.tasks.running > hopeless) && !clock.IsClosed(done) {
+		p.tasks.awaitChangeLocked(done)
+		slots, hopeless = p.conns.Remaining()
 	}
-	stranded := l // by runtime.Goexit
-	defer func() { stranded.end(stock.Released) }()
-	p.errands.Guard(func() { p.options.OnAcquire(event) })
-	stranded = loan{}
-	return l, err
+	if slots == 0 {
+		p.clock.Stop()
+		p.unlock()
+		p.callbacks.Wait(done)
+		return nil
+	}
+	inUse := p.conns.InUse()
+	err := p.reports.errorLocked(fmt.Sprintf("closed with %d connections still in use and %d still opening or closing", inUse, slots-inUse))
+	err.Holders = exported(p.reports.surveyLocked().longest)
+	p.unlock()
+	err.causes = causesOf(ctx)
+	return err
 }

@@ -10,6 +10,7 @@ import (
 	"runtime"
 	"time"
 
+	"github.com/nestpool/nestpool/internal/adapter"
 	"github.com/nestpool/nestpool/internal/clock"
 	"github.com/nestpool/nestpool/internal/diagnose"
 )
@@ -166,13 +167,14 @@ type Options struct {
 	// Setting it makes hold times exact.
 	OnRelease func(ReleaseEvent)
 
-	extras any // see internal/adapter
+	adapterSlot
 
 	// These follow from the others.
 	watchesHolders bool // loans have deadlines
 	timesLoans     bool // a release reads the clock
-	isTimeless     bool // a request that does not wait need not
 }
+
+type adapterSlot = adapter.Slot
 
 // ClassOptions limit one class. All classes share the pool's cap. Under
 // RouteByLevel, Max limits only the first level, and the rest apply to each.

@@ -3,8 +3,8 @@ package nestpool
 import (
 	"context"
 
+	"github.com/nestpool/nestpool/internal/conns"
 	"github.com/nestpool/nestpool/internal/owner"
-	"github.com/nestpool/nestpool/internal/stock"
 )
 
 // Tracking is how a pool finds the owner of a request. Zero is the package's
@@ -94,8 +94,8 @@ type want struct {
 	clean      bool
 }
 
-func (c *claim) want() stock.Want {
-	return stock.Want{Tag: c.scope.tag, Clean: c.scope.clean, Owner: c.lineage.Holder()}
+func (r *request) want() conns.Want {
+	return conns.Want{Tag: r.scope.tag, Clean: r.scope.clean, Owner: r.ancestors.Holder()}
 }
 
 // RouteOf returns, inside Driver.Connect, the level that the connection will
@@ -113,11 +113,6 @@ type scope struct {
 	sharing   Sharing
 	route     int     // set only for a driver's hooks
 	hookOf    []*core // the pools whose driver received the context
-}
-
-// isPlain reports whether s says nothing but who the owner is.
-func (s *scope) isPlain() bool {
-	return len(s.class)|len(s.tag)|len(s.hookOf) == 0 && s.unit == nil && !s.clean
 }
 
 type scopeKey struct{}

@@ -213,7 +213,7 @@ func TestFanOutUnderOneTokenMovesAsOne(t *testing.T) {
 					})
 				}
 				synctest.Wait()
-				assert.Equal(t, 1, nestpool.Parties(p))
+				assert.Equal(t, 1, nestpool.Groups(p))
 				held.Release()
 				wg.Wait()
 				assert.EqualValues(t, n+1, p.Stats().Acquires)

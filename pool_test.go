@@ -522,3 +522,46 @@ func TestACancelledGrantLeavesNoTrace(t *testing.T) {
 		})
 	}
 }
+
+func TestAHookThatAcquiresIsRefusedThoughAConnectionIsIdle(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		var fromHook context.Context
+		p := newPool(t, (&fakeServer{onConnect: func(ctx context.Context, _ int) error {
+			fromHook = context.WithoutCancel(ctx)
+			return nil
+		}}).driver(), nestpool.Options{})
+		mustAcquire(t.Context(), t, p).Release()
+		_, err := p.Acquire(fromHook)
+		assert.ErrorContains(t, err, "hook")
+	})
+}
+
+func TestASecondReleaseSetsNoAlarmInAClosedPool(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		p := plainPool(t, nestpool.Options{})
+		c := mustAcquire(t.Context(), t, p)
+		c.Release()
+		require.NoError(t, p.Close(t.Context()))
+		require.Equal(t, nestpool.Forever, nestpool.WakeAt(p))
+		c.Release()
+		assert.Equal(t, nestpool.Forever, nestpool.WakeAt(p))
+	})
+}
+
+// A finalizer that releases as a safety net runs outside any bubble.
+func TestASecondReleaseFromOutsideABubbleLeavesItsPoolInFakeTime(t *testing.T) {
+	ended, done := make(chan func()), make(chan struct{})
+	go func() {
+		defer close(done)
+		(<-ended)()
+		time.Sleep(300 * time.Millisecond)
+	}()
+	synctest.Test(t, func(t *testing.T) {
+		p := plainPool(t, nestpool.Options{UnusedTimeout: 50 * time.Millisecond})
+		c := mustAcquire(t.Context(), t, p)
+		c.Release()
+		ended <- c.Release
+		<-done // no time passes in the bubble
+		assert.Equal(t, 1, p.Stats().Idle)
+	})
+}

@@ -10,7 +10,7 @@ import (
 	"github.com/nestpool/nestpool/internal/owner"
 )
 
-// The search visits every state that a few actors can bring the real gate to. An
+// The search visits every state that a few actors can bring the real admission code to. An
 // actor may at any moment ask for a permit, give one back or give up waiting, for
 // ever, and a free permit may go to any waiter that it admits. A state is a deadlock if
 // someone waits, and every holder either waits too or has a descendant that does, for
@@ -25,8 +25,8 @@ type role struct {
 
 // A way is a context that an actor may ask with.
 type way struct {
-	lineage owner.Lineage
-	holder  int // the actor that gets the connection: the asker, unless it is a unit's
+	ancestors owner.Ancestors
+	holder    int // the actor that gets the connection: the asker, unless it is a unit's
 }
 
 // A stage makes the tokens and goroutines of a cast.
@@ -60,9 +60,9 @@ func (s *stage) add(parent, most int, joint bool) (actor int) {
 func (s *stage) allow(actor int, token *owner.Token, holder int) {
 	w := way{holder: holder}
 	if holder != actor {
-		w.lineage.Add(s.tokens[holder], s.threads[holder], s.byGoroutine)
+		w.ancestors.Add(s.tokens[holder], s.threads[holder], s.byGoroutine)
 	}
-	w.lineage.Add(token, s.threads[actor], s.byGoroutine)
+	w.ancestors.Add(token, s.threads[actor], s.byGoroutine)
 	s.roles[actor].ways = append(s.roles[actor].ways, w)
 }
 
@@ -168,29 +168,32 @@ func (c cast) roles(depth int, byGoroutine bool) []role {
 
 type actor struct {
 	role
-	seats   []seat
-	awaited int // seats that someone is asking for
-	wait    *request
+	grants  []grant
+	awaited int // grants that someone is asking for
+	wait    *waiter
 	way     int
 }
 
 type world struct {
-	gate    gate
-	actors  []*actor
-	deepest *int // the highest level at which a permit was granted
+	*setup
+	admission admission
+	actors    []*actor
+	shape     int // 0, or 1 while the pool has the other sizes
 }
 
 type setup struct {
-	sizes   []int // of the partitions
-	spares  [maxSpares]int
-	roles   []role
-	deepest int
+	sizes      []int // of the partitions
+	otherSizes []int // if set, the pool may go from one to the other at any moment
+	spares     [maxSpares]int
+	classMax   int // of the one class that all ask for
+	roles      []role
+	deepest    int // the highest level at which a permit was granted
 }
 
 func (s *setup) world() *world {
-	w := &world{deepest: &s.deepest}
-	w.gate.resize(s.sizes[0], s.sizes[1:], s.spares)
-	w.gate.hasUnits.Store(true)
+	w := &world{setup: s}
+	w.admission.init(&Options{ClassDefaults: ClassOptions{Max: s.classMax}})
+	w.admission.resize(s.sizes[0], s.sizes[1:], s.spares)
 	for _, r := range s.roles {
 		w.actors = append(w.actors, &actor{role: r})
 	}
@@ -205,27 +208,31 @@ const (
 	giveUp
 	takeSpare
 	release
+	resize
 	getServer
 )
 
 type move struct {
 	actor int
 	verb  verb
-	index int // of a way or a seat
+	index int // of a way, a grant or a spare
 }
 
 // admissions are the only moves while there are any, as the pool makes them at once.
 func (w *world) admissions() (moves []move) {
+	isAnyonesTurn := false
 	for i, a := range w.actors {
 		if a.wait != nil {
-			level := w.gate.owners.Level(&a.wait.lineage)
-			if _, free := w.gate.offer(level, nil); free || w.gate.refuses(level) {
+			level := w.admission.level(&a.wait.ancestors)
+			_, isFree := w.admission.find(level, a.wait.place.limit)
+			isAnyonesTurn = isAnyonesTurn || isFree
+			if isFree || w.admission.refuses(level) {
 				moves = append(moves, move{i, admit, 0})
 			}
 		}
 	}
-	if (w.gate.next(nil, 0) != nil) != (len(moves) > 0) {
-		panic("the line and the gate disagree on whether anyone's turn has come")
+	if (w.admission.next(nil, 0) != nil) != isAnyonesTurn {
+		panic("the queue and the rule disagree on whether anyone's turn has come")
 	}
 	return moves
 }
@@ -235,22 +242,25 @@ func (w *world) moves() []move {
 	if len(moves) > 0 {
 		return moves
 	}
+	if w.otherSizes != nil {
+		moves = append(moves, move{verb: resize})
+	}
 	for i, a := range w.actors {
 		if a.wait != nil {
 			moves = append(moves, move{i, giveUp, 0})
 			for _, spare := range []int{statementSpare, evidenceSpare} {
-				if w.gate.isFree(spare) && (spare == evidenceSpare || !a.wait.lineage.HasGuest()) {
+				if w.admission.hasFree(spare) && (spare == evidenceSpare || !a.wait.ancestors.HasFirstUser()) {
 					moves = append(moves, move{i, takeSpare, spare})
 				}
 			}
 			continue
 		}
 		for k, way := range a.ways {
-			if holder := w.actors[way.holder]; len(holder.seats)+holder.awaited < holder.most {
+			if holder := w.actors[way.holder]; len(holder.grants)+holder.awaited < holder.most {
 				moves = append(moves, move{i, ask, k})
 			}
 		}
-		for k := range a.seats {
+		for k := range a.grants {
 			moves = append(moves, move{i, release, k})
 		}
 	}
@@ -258,42 +268,70 @@ func (w *world) moves() []move {
 }
 
 func (w *world) play(m move) {
-	g, a := &w.gate, w.actors[m.actor]
+	a := w.actors[m.actor]
 	switch m.verb {
 	case ask:
-		a.wait, a.way = &request{claim: claim{lineage: a.ways[m.index].lineage}}, m.index
-		w.actors[a.ways[a.way].holder].awaited++
-		g.enqueue(a.wait, nil)
+		w.ask(a, m.index)
 	case release:
-		g.giveBack(a.seats[m.index])
-		a.seats = slices.Delete(a.seats, m.index, m.index+1)
+		w.admission.giveBack(a.grants[m.index])
+		a.grants = slices.Delete(a.grants, m.index, m.index+1)
+	case resize:
+		w.shape = 1 - w.shape
+		sizes := [][]int{w.sizes, w.otherSizes}[w.shape]
+		w.admission.resize(sizes[0], sizes[1:], w.spares)
 	default:
-		holder, level := w.actors[a.ways[a.way].holder], a.wait.ticket.Level()
-		switch {
-		case m.verb == giveUp || g.refuses(level):
-			g.dequeue(a.wait)
-		case m.verb == takeSpare:
-			holder.seats, *w.deepest = append(holder.seats, g.lendSpare(a.wait, m.index)), max(*w.deepest, level)
-		default:
-			holder.seats, *w.deepest = append(holder.seats, g.admit(a.wait)), max(*w.deepest, level)
-		}
-		holder.awaited--
-		a.wait = nil
+		w.endWait(a, m)
 	}
 	for i, a := range w.actors {
-		if a.wait != nil && a.wait.lineage.HasGuest() && w.hasGap(&a.wait.lineage) {
+		if a.wait != nil && a.wait.ancestors.HasFirstUser() && w.hasGap(&a.wait.ancestors) {
 			w.play(move{i, giveUp, 0})
 		}
 	}
 }
 
+func (w *world) ask(a *actor, way int) {
+	a.way = way
+	r := request{ancestors: a.ways[way].ancestors}
+	r.level = w.admission.level(&r.ancestors)
+	if r.ancestors.HasFirstUser() && w.hasGap(&r.ancestors) {
+		return
+	}
+	limit := w.admission.limitOf("")
+	if g, ok := w.admission.try(&r, limit); ok {
+		w.give(a, g)
+		return
+	}
+	a.wait = &waiter{request: r}
+	w.actors[a.ways[way].holder].awaited++
+	w.admission.join(a.wait, limit, true)
+}
+
+func (w *world) endWait(a *actor, m move) {
+	switch {
+	case m.verb == giveUp || w.admission.refuses(a.wait.place.level()):
+		w.admission.leave(a.wait)
+	case m.verb == takeSpare:
+		w.give(a, w.admission.admitTo(a.wait, m.index))
+	default:
+		w.give(a, w.admission.admit(a.wait))
+	}
+	w.actors[a.ways[a.way].holder].awaited--
+	a.wait = nil
+}
+
+func (w *world) give(asker *actor, g grant) {
+	holder := w.actors[asker.ways[asker.way].holder]
+	holder.grants = append(holder.grants, g)
+	w.deepest = max(w.deepest, int(g.Level))
+}
+
 // hasGap reports whether someone in l holds a permit above one that has been given back.
 // A unit that is first used then keeps that level, which the guarantee says, so here it gives up.
-func (w *world) hasGap(l *owner.Lineage) bool {
+func (w *world) hasGap(l *owner.Ancestors) bool {
 	levels := map[int32]bool{}
 	for _, id := range slices.Backward(l.IDs()) { // ancestors first
-		if o := w.gate.owners.Find(id); o != nil {
-			for permit := range o.Stack() {
+		if o := w.admission.rule.owners.Find(id); o != nil {
+			for _, permit := range stackOf(o) {
 				levels[permit.Level] = true
 			}
 			if len(levels) < o.Level() {
@@ -305,19 +343,21 @@ func (w *world) hasGap(l *owner.Lineage) bool {
 }
 
 func (w *world) key() string {
-	var key []byte
+	key := []byte{byte(w.shape), byte(w.admission.capacity), byte(w.admission.drainCap)}
 	for _, a := range w.actors {
-		if key = append(key, 0xff); a.wait != nil {
+		key = append(key, 0xff)
+		if a.wait != nil {
 			key = append(key, 0xfe, byte(a.way))
 		}
-		for _, s := range a.seats {
-			if key = append(key, 0xfd, byte(s.owner.ID())); s.owner == nil {
+		for _, s := range a.grants {
+			key = append(key, 0xfd, byte(s.owner.ID()))
+			if s.owner == nil {
 				continue
 			}
-			for permit, heirs := range s.owner.Stack() {
+			for _, permit := range stackOf(s.owner) {
 				key = append(key, 0xfc, byte(permit.Level), byte(permit.Partition))
-				for _, heir := range heirs {
-					key = append(key, byte(heir))
+				for _, id := range permit.above {
+					key = append(key, byte(id))
 				}
 			}
 		}
@@ -334,7 +374,7 @@ func stuck(actors []*actor, waits func(int) bool) bool {
 		}
 	}
 	for i, a := range actors {
-		if len(a.seats) > 0 && !blocked[i] {
+		if len(a.grants) > 0 && !blocked[i] {
 			return false
 		}
 	}
@@ -353,7 +393,7 @@ type searchable interface {
 }
 
 // search returns the moves that lead to a deadlock, if any, and how many states
-// it saw. The gate cannot be copied, so each state is rebuilt by replay.
+// it saw. A world cannot be copied, so each state is rebuilt by replay.
 func search[W searchable](fresh func() W) (deadlock []move, states int) {
 	const endless = 30_000
 	replay := func(path []move) W {
@@ -381,16 +421,28 @@ func search[W searchable](fresh func() W) (deadlock []move, states int) {
 }
 
 func TestNoReachableStateIsADeadlock(t *testing.T) {
-	searchAll(t, [maxSpares]int{}, [][]int{{1, 1}, {2, 1}, {3, 1}, {1, 2}, {2, 2}, {1, 1, 1}, {2, 1, 1}, {1, 2, 1}, {1, 1, 1, 1}})
+	searchAll(t, setup{}, [][]int{{1, 1}, {2, 1}, {3, 1}, {1, 2}, {2, 2}, {1, 1, 1}, {2, 1, 1}, {1, 2, 1}, {1, 1, 1, 1}})
 }
 
 // A free spare does not count as a way out, since the pool may never lend it.
 func TestSparesThatGoToAnyWaiterAtAnyTimeCauseNoDeadlock(t *testing.T) {
-	searchAll(t, [maxSpares]int{1, 1}, [][]int{{1, 1}, {2, 1}})
-	searchAll(t, [maxSpares]int{1, 1}, [][]int{{1, 1, 1}}, "generations", "a joint token and its child")
+	searchAll(t, setup{spares: [maxSpares]int{1, 1}}, [][]int{{1, 1}, {2, 1}})
+	searchAll(t, setup{spares: [maxSpares]int{1, 1}}, [][]int{{1, 1, 1}}, "generations", "a joint token and its child")
 }
 
-func searchAll(t *testing.T, spares [maxSpares]int, partitions [][]int, only ...string) {
+func TestAClassLimitCausesNoDeadlock(t *testing.T) {
+	searchAll(t, setup{classMax: 1}, [][]int{{2, 1}, {2, 1, 1}})
+	searchAll(t, setup{classMax: 2}, [][]int{{3, 1}})
+}
+
+func TestResizingAtAnyMomentCausesNoDeadlock(t *testing.T) {
+	searchAll(t, setup{otherSizes: []int{1, 1}}, [][]int{{3, 1}})
+	searchAll(t, setup{otherSizes: []int{1, 2}}, [][]int{{2, 1}})
+	searchAll(t, setup{otherSizes: []int{1, 1, 1}}, [][]int{{2, 1}}, "loners", "siblings")
+	searchAll(t, setup{otherSizes: []int{1, 1, 2}}, [][]int{{2, 1, 1}}, "loners", "generations")
+}
+
+func searchAll(t *testing.T, base setup, partitions [][]int, only ...string) {
 	setups, total := 0, 0
 	for _, sizes := range partitions {
 		for name, cast := range families {
@@ -398,7 +450,9 @@ func searchAll(t *testing.T, spares [maxSpares]int, partitions [][]int, only ...
 				if only != nil && !slices.Contains(only, name) {
 					continue
 				}
-				s := &setup{sizes: sizes, spares: spares, roles: cast.roles(len(sizes), byGoroutine)}
+				s := base
+				s.sizes = sizes
+				s.roles = cast.roles(len(sizes), byGoroutine)
 				deadlock, states := search(s.world)
 				about := fmt.Sprintf("%s on %v, by goroutine: %v", name, sizes, byGoroutine)
 				assert.Nil(t, deadlock, about)
@@ -450,10 +504,10 @@ type fleet struct {
 
 // needs returns the route for which a has a permit, but no server yet.
 func (f *fleet) needs(a *actor) (route int, ok bool) {
-	if len(a.seats) == f.servers[a] {
+	if len(a.grants) == f.servers[a] {
 		return 0, false
 	}
-	return int(a.seats[len(a.seats)-1].Level), true
+	return int(a.grants[len(a.grants)-1].Level), true
 }
 
 func (f *fleet) actors() []*actor { return slices.Concat(f.pools[0].actors, f.pools[1].actors) }
@@ -483,7 +537,7 @@ func (f *fleet) play(m move) {
 		return
 	}
 	if m.verb == release {
-		f.free[a.seats[m.index].Level]++
+		f.free[a.grants[m.index].Level]++
 		f.servers[a]--
 	}
 	f.pools[m.actor/size].play(move{m.actor % size, m.verb, m.index})
@@ -493,7 +547,7 @@ func (f *fleet) key() string {
 	key := []byte(f.pools[0].key() + f.pools[1].key())
 	for _, a := range f.actors() {
 		key = append(key, 0xff, byte(f.servers[a]))
-		for _, s := range a.seats {
+		for _, s := range a.grants {
 			key = append(key, byte(s.Level))
 		}
 	}
@@ -518,7 +572,8 @@ func newFleet(sizes []int, actors [][2]int, servers []int, routed bool) func() *
 	return func() *fleet {
 		f := &fleet{pools: [2]*world{local.world(), local.world()}, free: slices.Clone(servers), servers: map[*actor]int{}}
 		for _, w := range f.pools {
-			w.gate.routed, w.gate.strict = routed, true
+			w.admission.rule.isRouted = routed
+			w.admission.isStrict = true
 		}
 		for _, a := range f.pools[1].actors {
 			if a.parent >= 0 {

@@ -7,10 +7,9 @@ import (
 	"github.com/nestpool/nestpool/internal/adapter"
 	"github.com/nestpool/nestpool/internal/clock"
 	"github.com/nestpool/nestpool/internal/diagnose"
+	"github.com/nestpool/nestpool/internal/goroutine"
 	"github.com/nestpool/nestpool/internal/owner"
-	"github.com/nestpool/nestpool/internal/queue"
 	"github.com/nestpool/nestpool/internal/spare"
-	"github.com/nestpool/nestpool/internal/stacks"
 )
 
 // This file lends the spares, which finish nesting that the pool cannot see. A spare is
@@ -20,19 +19,33 @@ import (
 // A spare should change nothing for a program that would have finished without it. So a pause
 // only lends a connection that is ready, and all that costs more waits for a stall.
 
-// The spares' places among a gate's partitions.
+// The spares' numbers among the partitions.
 const (
 	statementSpare = maxPartitions + iota // for single statements, first come first served
 	evidenceSpare                         // for a waiter that a holder seems to wait for
 	maxSpares      = 2
 )
 
-type candidate = spare.Candidate[*request]
+func (g grant) isSpare() bool { return g.Partition >= statementSpare }
 
-// spares is a pool's state for lending them.
+type candidate = spare.Candidate[*waiter]
+
+// A spareNote is what is known of a waiter that may get a spare.
+type spareNote struct {
+	candidate    // filled in by register
+	isRegistered bool
+	isStatement  bool
+}
+
+// isRegistering is true from when a waiter is woken to register until it has. n may be nil.
+func (n *spareNote) isRegistering() bool { return n != nil && !n.isRegistered }
+
+// spares acts on a spare.Policy. The pool's lock guards all but wantsParents.
 type spares struct {
-	policy  spare.Policy[*request]
-	isAlert bool // it has to hear of changes even if nobody waits
+	pool       *core
+	policy     spare.Policy[*waiter]
+	isWatching bool    // it has to hear of changes even if nobody waits
+	dialsFor   *waiter // whose context values the last dial for a spare has had
 
 	rows    []*openRows      // that may be moved
 	readers map[owner.ID]int // how many moved rows each has open
@@ -46,174 +59,196 @@ type spares struct {
 	wantsParents atomic.Bool // there is a stall, and a spare goes by evidence
 }
 
-func (s seat) isSpare() bool { return s.Partition >= statementSpare }
-
-// spareSizes returns the sizes of the two places. A pool that knows of no single
-// statements lends all its spares by evidence.
-func (p *core) spareSizes(spares int) [maxSpares]int {
-	if !p.driver.HasStatements || spares == 0 {
-		return [maxSpares]int{0, spares}
+// sizes returns those of the two partitions. A pool that knows of no single statements lends all
+// its spares by evidence.
+func (s *spares) sizes(count int) [maxSpares]int {
+	if !s.pool.driver.HasStatements || count == 0 {
+		return [maxSpares]int{0, count}
 	}
-	return [maxSpares]int{1, spares - 1}
+	return [maxSpares]int{1, count - 1}
 }
 
-// lendSpare admits any waiting request.
-func (g *gate) lendSpare(r *request, spare int) seat {
-	level := r.ticket.Level()
-	g.queue.Leave(&r.ticket)
-	return g.grant(&r.lineage, r.seat.quota, level, spare)
+// countLocked returns how many the pool has now, which a hard total may have lowered.
+func (s *spares) countLocked() int {
+	return s.pool.admission.size(statementSpare) + s.pool.admission.size(evidenceSpare)
 }
 
-// spareCount is the number that the pool has now, which a hard total may have lowered.
-func (g *gate) spareCount() int {
-	return g.partitions[statementSpare].size + g.partitions[evidenceSpare].size
+func (s *spares) describeLocked() diagnose.Spares {
+	return diagnose.Spares{Wanted: s.pool.options.Spare, Had: s.countLocked()}
 }
 
-func (p *core) sparesLocked() diagnose.Spares {
-	return diagnose.Spares{Wanted: p.options.Spare, Had: p.gate.spareCount()}
-}
-
-// lendSparesLocked is called when no waiter can have a permit. It reports whether it lent any.
-func (p *core) lendSparesLocked() bool {
-	if !p.watchForPauseLocked() {
+// lendLocked is called when no waiter can have a permit. It reports whether it lent a spare.
+func (s *spares) lendLocked() bool {
+	if !s.watchLocked() {
 		return false
 	}
-	statement := p.spares.policy.Statement(p.mayHaveSpareLocked)
-	if statement != nil && p.gate.isFree(statementSpare) {
-		return p.lendSpareLocked(statement.Request, statementSpare)
+	s.passOnFailedDialLocked()
+	statement := s.policy.Statement(s.mayHaveLocked)
+	if statement != nil && s.pool.admission.hasFree(statementSpare) {
+		return s.lendToLocked(statement.Request, statementSpare)
 	}
-	if p.gate.isFree(evidenceSpare) {
-		if w := p.byEvidenceLocked(); w != nil {
-			return p.lendSpareLocked(w.Request, evidenceSpare)
+	if s.pool.admission.hasFree(evidenceSpare) {
+		if c := s.byEvidenceLocked(); c != nil {
+			return s.lendToLocked(c.Request, evidenceSpare)
 		}
 	}
-	p.moveRowsLocked(statement != nil)
+	s.moveRowsLocked(statement != nil)
 	return false
 }
 
-// watchForPauseLocked brings the policy up to date, and reports whether a spare may be lent now.
-func (p *core) watchForPauseLocked() (mayLend bool) {
-	g, s, now := &p.gate, &p.spares, p.clock.Now()
-	if g.queue.Len() == 0 {
+// watchLocked brings the policy up to date, and reports whether a spare may be lent now.
+func (s *spares) watchLocked() (mayLend bool) {
+	p := s.pool
+	a, now := &p.admission, p.clock.Now()
+	if a.waiting() == 0 {
 		s.policy.Rest()
 	} else {
-		if s.policy.Look(now, g.primaryReturns, p.hasIdleHolderLocked) {
+		if s.policy.Look(now, a.primaryReturns, s.hasIdleHolderLocked) {
 			s.cannotDump = p.options.SkipStackDumps
-			for r := range g.queue.All() {
-				p.askToRegisterLocked(r)
+			for w := range a.waiters() {
+				s.askToRegisterLocked(w)
 			}
 		}
 		p.clock.WakeBy(s.policy.NextLook(now))
 	}
 	isStalled := !p.clock.IsDue(s.policy.StalledUntil())
-	s.isAlert = isStalled || g.queue.Len() > 0
-	wantsParents := isStalled && g.partitions[evidenceSpare].size > 0
+	s.isWatching = isStalled || a.waiting() > 0
+	wantsParents := isStalled && a.size(evidenceSpare) > 0
 	if wantsParents != s.wantsParents.Load() {
 		s.wantsParents.Store(wantsParents)
 	}
 	// A primary of one often keeps writers apart, so a pause is not reason enough for a second.
-	return s.policy.Len() > 0 && (isStalled || s.policy.IsOpen(now) && g.partitions[0].size > 1)
+	return s.policy.Len() > 0 && (isStalled || s.policy.IsOpen(now) && a.size(0) > 1)
 }
 
-// lendSpareLocked leaves r in the queue until a connection is ready. So r loses nothing if
-// the dial fails, or if a primary permit comes back first.
-func (p *core) lendSpareLocked(r *request, partition int) (lent bool) {
-	want := r.want()
-	if r.mode != adapter.Fresh && !p.stock.Prefill(r.ctx, p.gate.classOf(r.scope.class, 0), &want) {
-		return false
-	}
-	if partition == evidenceSpare {
-		p.spares.policy.Helped(p.clock.Now())
-	}
-	p.ledger.Rescues++
-	p.unqueueLocked(r)
-	r.seat = p.gate.lendSpare(r, partition)
-	r.isOnSpare = r.isStatement
-	p.supplyLocked(r)
-	return true
-}
-
-// mayHaveSpareLocked is false for a request that its class's maximum holds back, or whose
-// class has just failed to connect.
-func (p *core) mayHaveSpareLocked(w *candidate) bool {
-	r := w.Request
-	isHeldBack := r.ticket.Level() == 0 && !r.isReader && r.seat.quota.inLine().IsFull()
-	return !isHeldBack && p.stock.MayPrefill(p.gate.classOf(r.scope.class, 0))
-}
-
-// favouriteLocked returns the first request that should get the next primary permit, or nil.
-// Fresh requests would otherwise take each one, and then wait for their own children.
-func (p *core) favouriteLocked() *queue.Waiter[*request] {
-	policy := &p.spares.policy
-	if policy.Len() == 0 || !p.gate.isOpen() {
-		return nil
-	}
-	mayHavePrimary := func(w *candidate) bool {
-		return w.Request.ticket.Level() == 0 && !w.Request.seat.quota.inLine().IsFull()
-	}
-	w := policy.Reader(mayHavePrimary)
-	if w == nil && policy.IsOpen(p.clock.Now()) && p.clock.Now() >= p.spares.nextSurvey {
-		w = policy.Best(p.surveyLocked(), mayHavePrimary)
-	}
-	if w == nil {
-		return nil
-	}
-	return &w.Request.ticket
-}
-
-func (p *core) hasIdleHolderLocked() bool {
-	for slot := range p.stock.Slots() {
-		if slot.IsLent() && (!p.driver.WorkIsRemote || connOf(slot).lease.Load()&workMask == 0) {
+func (s *spares) hasIdleHolderLocked() bool {
+	for c := range s.pool.lentLocked() {
+		if !s.pool.driver.WorkIsRemote || !c.isWorking() {
 			return true
 		}
 	}
 	return false
 }
 
-// askToRegisterLocked wakes a waiter, since only its own goroutine can find out what it is.
-func (p *core) askToRegisterLocked(r *request) {
-	if r.candidate == nil && !r.isNudged && (r.isReader || p.spares.policy.IsOpen(p.clock.Now())) {
-		r.isNudged = true
-		p.spares.policy.Expect(1)
-		p.outbox.wake(r, nudged)
+// lendToLocked leaves w in the queue until a connection is ready. So w loses nothing if
+// the dial fails, or if a primary permit comes back first.
+func (s *spares) lendToLocked(w *waiter, partition int) (lent bool) {
+	p := s.pool
+	want := w.want()
+	if w.mode != adapter.Fresh && !p.conns.Dialer.Prefill(w.ctx, p.keyOf(w.scope.class, 0), &want) {
+		s.dialsFor = w
+		return false
+	}
+	if partition == evidenceSpare {
+		s.policy.Helped(p.clock.Now())
+	}
+	p.counters.Rescues++
+	w.leaveQueueLocked()
+	g := p.admission.admitTo(w, partition)
+	g.isStatement = w.spare.isStatement
+	w.admittedLocked(g)
+	return true
+}
+
+// passOnFailedDialLocked sends a candidate whose dial has failed to the back, since its own
+// context values may be the cause.
+func (s *spares) passOnFailedDialLocked() {
+	if w := s.dialsFor; w != nil && !s.canConnectLocked(w) {
+		s.forgetLocked(w)
+		s.addCandidateLocked(w)
 	}
 }
 
-// register makes r a candidate, and reports whether it has been finished meanwhile.
-func (p *core) register(r *request, c *claim) (finished bool) {
-	w := &candidate{Request: r, Goroutine: c.goroutine, Parent: c.parent}
-	timeLeft := p.limitOf(c.ctx)
-	isStatement := !c.lineage.HasGuest() && (c.mode == adapter.Statement || p.driver.IsStatement != nil && p.driver.IsStatement())
+func (s *spares) canConnectLocked(w *waiter) bool {
+	return s.pool.conns.Dialer.MayPrefill(s.pool.keyOf(w.scope.class, 0))
+}
+
+func (s *spares) mayHaveLocked(c *candidate) bool {
+	w := c.Request
+	isHeldBack := w.place.isHeldBack() && !c.HasRows
+	return !isHeldBack && !s.pool.admission.refuses(w.place.level()) && s.canConnectLocked(w)
+}
+
+// favouriteLocked returns the first request that should get the next primary permit, or nil.
+// Fresh requests would otherwise take each one, and then wait for their own children.
+func (s *spares) favouriteLocked() *waiter {
+	if s.policy.Len() == 0 || !s.pool.admission.isPrimaryOpen() {
+		return nil
+	}
+	mayHavePrimary := func(c *candidate) bool { return c.Request.place.level() == 0 && !c.Request.place.isHeldBack() }
+	c := s.policy.Reader(mayHavePrimary)
+	if now := s.pool.clock.Now(); c == nil && s.policy.IsOpen(now) && now >= s.nextSurvey {
+		c = s.policy.Best(s.surveyLocked(), mayHavePrimary)
+	}
+	if c == nil {
+		return nil
+	}
+	return c.Request
+}
+
+// askToRegisterLocked wakes a waiter, since only its own goroutine can find out what it is.
+func (s *spares) askToRegisterLocked(w *waiter) {
+	if w.spare == nil && (s.policy.IsOpen(s.pool.clock.Now()) || s.isReaderLocked(&w.ancestors)) {
+		w.spare = new(spareNote)
+		s.policy.Expect(1)
+		w.signal.SetEarly(true)
+		s.pool.afterUnlock.wake(w)
+	}
+}
+
+// register makes w a candidate. It runs on w's goroutine, and reports whether w is done by then.
+func (s *spares) register(w *waiter) (isDone bool) {
+	p := s.pool
+	c := candidate{Request: w}
+	timeLeft := p.timeLeft(w.ctx)
+	isStatement := w.mode == adapter.Statement || p.driver.IsStatement != nil && p.driver.IsStatement()
 	if p.options.Spare == maxSpares || !p.driver.HasStatements {
-		w.HoldsElsewhere = p.holdsElsewhere(c.scope)
-		w.Path = stacks.Path()
-		if w.Parent == 0 {
-			w.Parent = stacks.Parent()
-		}
+		c.HoldsElsewhere = openPools.holdsElsewhere(p, w.scope)
+		c.Path = goroutine.Path()
+		c.Parent = goroutine.Parent()
 	}
+
 	p.lock()
-	p.spares.policy.Expect(-1)
-	r.isNudged = false
-	r.parent = w.Parent
-	finished = r.finished
-	if r.ticket.IsWaiting() {
-		w.Limit = min(timeLeft+p.clock.Now()-r.since, p.options.AcquireTimeout)
-		r.candidate, r.isStatement = w, isStatement
-		p.addCandidateLocked(r)
-	} else if finished && r.err == nil {
-		r.loan.conn.parent = w.Parent
+	s.policy.Expect(-1)
+	c.Goroutine = w.thread.goroutine
+	c.Limit = min(timeLeft+p.clock.Now()-w.since, p.options.AcquireTimeout)
+	*w.spare = spareNote{candidate: c, isRegistered: true, isStatement: isStatement && !w.ancestors.HasFirstUser()}
+	w.signal.SetEarly(false)
+	w.thread.parent = c.Parent
+	switch {
+	case w.state == needsPermit:
+		s.addCandidateLocked(w)
+	case w.state == done && w.err == nil:
+		w.loan.conn.thread.parent = c.Parent
 	}
-	p.settleLocked()
+	isDone = w.state == done
+	p.dispatchLocked()
 	p.unlockAndRun(false)
-	return finished
+	return isDone
 }
 
 // addCandidateLocked lets a reader have the first spare for anything if there is no second,
 // or if the gap that its rows have left has made it too deep.
-func (p *core) addCandidateLocked(r *request) {
-	w := r.candidate
-	needsFirstSpare := p.gate.partitions[evidenceSpare].size == 0 || p.gate.isTooDeep(r.ticket.Level())
-	w.HasRows = r.isReader
-	w.IsStatement = r.isStatement || r.isReader && needsFirstSpare
-	p.spares.policy.Add(w)
+func (s *spares) addCandidateLocked(w *waiter) {
+	a, c := &s.pool.admission, &w.spare.candidate
+	needsFirstSpare := a.size(evidenceSpare) == 0 || a.isTooDeep(w.place.level())
+	c.HasRows = c.HasRows || s.isReaderLocked(&w.ancestors)
+	c.IsStatement = w.spare.isStatement || c.HasRows && needsFirstSpare
+	s.policy.Add(c)
+}
+
+// forgetLocked is for a waiter that is in the queue, and may or may not be a candidate.
+func (s *spares) forgetLocked(w *waiter) {
+	if w.spare != nil && w.spare.isRegistered {
+		s.policy.Remove(&w.spare.candidate)
+	}
+	if s.dialsFor == w {
+		s.dialsFor = nil
+	}
+}
+
+// gaveUpLocked is for a waiter that is about to fail in the queue.
+func (s *spares) gaveUpLocked(w *waiter) {
+	now := s.pool.clock.Now()
+	s.policy.GaveUp(now, now-w.since)
 }

@@ -7,125 +7,138 @@ import (
 	"weak"
 
 	"github.com/nestpool/nestpool/internal/clock"
+	"github.com/nestpool/nestpool/internal/goroutine"
 	"github.com/nestpool/nestpool/internal/owner"
 	"github.com/nestpool/nestpool/internal/spare"
-	"github.com/nestpool/nestpool/internal/stacks"
 )
 
 // This file gathers the evidence that a holder waits for a waiter: which goroutine started
 // which, and who holds in another pool.
 
 // byEvidenceLocked returns who gets the second spare, or nil.
-func (p *core) byEvidenceLocked() *candidate {
-	s, now := &p.spares, p.clock.Now()
+func (s *spares) byEvidenceLocked() *candidate {
+	p := s.pool
 	if !p.clock.IsDue(s.nextSurvey) {
 		return nil
 	}
-	holders := p.surveyLocked()
-	w, trustedAt := s.policy.ForSpare(now, holders, s.cannotDump, p.mayHaveSpareLocked)
-	if w != nil {
+	holders := s.surveyLocked()
+	c, trustedAt := s.policy.ForSpare(p.clock.Now(), holders, s.cannotDump, s.mayHaveLocked)
+	if c != nil {
 		if !p.clock.IsDue(trustedAt) {
 			return nil
 		}
-		return w
+		return c
 	}
-	if s.policy.IsStalled(now) && !s.cannotDump && !s.isDumping {
-		dumpAt, mayHelp := s.policy.DumpAt(holders, s.policy.QuietSince(), p.mayHaveSpareLocked)
+	if s.policy.IsStalled(p.clock.Now()) && !s.cannotDump && !s.isDumping {
+		dumpAt, mayHelp := s.policy.DumpAt(holders, s.policy.QuietSince(), s.mayHaveLocked)
 		if mayHelp && p.clock.IsDue(dumpAt) {
-			p.dumpForEvidenceLocked()
+			s.dumpLocked()
 		}
 	}
 	return nil
 }
 
 // eachHolderLocked visits all who have a permit, with or without a connection.
-func (p *core) eachHolderLocked(visit func(t *thread, since time.Duration)) {
-	for slot := range p.stock.Slots() {
-		if c := connOf(slot); slot.IsLent() {
-			visit(&c.thread, c.lentAt)
-		}
+func (s *spares) eachHolderLocked(visit func(t *thread, since time.Duration)) {
+	for c := range s.pool.lentLocked() {
+		visit(&c.thread, c.lentAt)
 	}
-	for r := range p.ordered.All() {
-		visit(&r.thread, r.since)
+	for w := range s.pool.admitted.All() {
+		visit(&w.thread, w.since)
 	}
 }
 
-func (p *core) surveyLocked() []spare.Holder {
-	s := &p.spares
+func (s *spares) surveyLocked() []spare.Holder {
 	s.holders = s.holders[:0]
-	p.eachHolderLocked(func(t *thread, since time.Duration) {
+	s.eachHolderLocked(func(t *thread, since time.Duration) {
 		s.holders = append(s.holders, spare.Holder{Goroutine: t.goroutine, Parent: t.parent, Since: since})
 	})
 	if len(s.holders) > 64 { // a large pool is surveyed only now and then
-		s.nextSurvey = p.clock.Now() + time.Duration(len(s.holders))*time.Microsecond
+		s.nextSurvey = s.pool.clock.Now() + time.Duration(len(s.holders))*time.Microsecond
 	}
 	return s.holders
 }
 
-// dumpForEvidenceLocked finds the parents of holders that came before the stall, and
-// those of waiters' parents.
-func (p *core) dumpForEvidenceLocked() {
-	s := &p.spares
+// dumpLocked finds the parents of holders that came before the stall, and those of waiters' parents.
+func (s *spares) dumpLocked() {
 	s.isDumping = true
 	if s.dumpWantedAt == 0 {
 		s.dumpWantedAt = clock.Read()
 	}
-	var all map[int64]stacks.Goroutine
-	var wait time.Duration
 	after := s.dumpWantedAt
-	p.spawnLocked("", func() error { all, wait = stacks.Share(after); return nil }, func(error) {
+	var all map[int64]goroutine.Entry
+	var wait time.Duration
+	dump := func() error {
+		all, wait = goroutine.Dump(after)
+		return nil
+	}
+	s.pool.tasks.spawnLocked("", dump, func(error) {
 		s.isDumping = false
 		if wait > 0 {
-			s.policy.Postpone(p.clock.Now() + wait)
+			s.policy.Postpone(s.pool.clock.Now() + wait)
 			return
 		}
-		s.dumpWantedAt, s.cannotDump = 0, all == nil
-		p.eachHolderLocked(func(t *thread, since time.Duration) {
-			if g, runs := all[t.goroutine]; runs {
-				t.parent = g.Parent
-			} else if t.parent == 0 && since <= p.clock.TimeOf(after) {
-				t.parent = stacks.NoParent
-			}
-		})
-		holders := p.surveyLocked()
-		s.policy.Learn(holders, func(id int64) int64 { return all[id].Parent })
-		w, _ := s.policy.ForSpare(p.clock.Now(), holders, true, p.mayHaveSpareLocked)
-		s.policy.Dumped(p.clock.Now(), w != nil)
+		s.dumpWantedAt = 0
+		s.learnLocked(all, s.pool.clock.TimeOf(after))
 	})
 }
 
+// learnLocked takes in a dump that began after the given time. It is nil if it was too large.
+func (s *spares) learnLocked(all map[int64]goroutine.Entry, after time.Duration) {
+	s.cannotDump = all == nil
+	s.eachHolderLocked(func(t *thread, since time.Duration) {
+		if g, runs := all[t.goroutine]; runs {
+			t.parent = g.Parent
+		} else if t.parent == 0 && since <= after {
+			t.parent = goroutine.NoParent
+		}
+	})
+	now, holders := s.pool.clock.Now(), s.surveyLocked()
+	s.policy.Learn(holders, func(id int64) int64 { return all[id].Parent })
+	found, _ := s.policy.ForSpare(now, holders, true, s.mayHaveLocked)
+	s.policy.Dumped(now, found != nil)
+}
+
 // openPools has the latest pools that have not been closed.
-var openPools struct {
-	sync.Mutex
+var openPools poolList
+
+type poolList struct {
+	mu  sync.Mutex
 	all []weak.Pointer[core] // never changed in place
 }
 
-// setOpen must be called when a pool is made, and when it is closed.
-func (p *core) setOpen(isOpen bool) {
+func (l *poolList) add(p *core) {
 	const most = 256
-	openPools.Lock()
-	defer openPools.Unlock()
-	all := slices.DeleteFunc(slices.Clone(openPools.all), func(w weak.Pointer[core]) bool { return w.Value() == nil || w.Value() == p })
-	if isOpen {
-		all = append(all[max(0, len(all)+1-most):], weak.Make(p))
-	}
-	openPools.all = all
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	others := l.withoutLocked(p)
+	l.all = append(others[max(0, len(others)+1-most):], weak.Make(p))
 }
 
-// holdsElsewhere reports whether the calling goroutine, asking with s, would nest in another pool.
-func (p *core) holdsElsewhere(s *scope) bool {
-	openPools.Lock()
-	all := openPools.all
-	openPools.Unlock()
+func (l *poolList) remove(p *core) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.all = l.withoutLocked(p)
+}
+
+func (l *poolList) withoutLocked(p *core) []weak.Pointer[core] {
+	return slices.DeleteFunc(slices.Clone(l.all), func(w weak.Pointer[core]) bool { return w.Value() == nil || w.Value() == p })
+}
+
+// holdsElsewhere reports whether the calling goroutine, asking with s, would nest in a pool other than p.
+func (l *poolList) holdsElsewhere(p *core, s *scope) bool {
+	l.mu.Lock()
+	all := l.all
+	l.mu.Unlock()
 	return slices.ContainsFunc(all, func(w weak.Pointer[core]) bool {
 		other := w.Value()
 		if other == nil || other == p {
 			return false
 		}
-		var l owner.Lineage
-		l.Add(s.token, other.askerOf(s), other.options.Tracking == ByGoroutine)
+		var ancestors owner.Ancestors
+		ancestors.Add(s.token, other.askerOf(s), other.options.Tracking == ByGoroutine)
 		other.mu.Lock()
 		defer other.mu.Unlock()
-		return other.gate.owners.Level(&l) > 0
+		return other.admission.level(&ancestors) > 0
 	})
 }

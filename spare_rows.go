@@ -21,18 +21,16 @@ type openRows struct {
 
 func (o *openRows) hasEnded() bool { return !o.loan.isLive() }
 
-func (p *core) offerRows(l loan, move func() time.Duration) {
-	p.change(func() {
-		s := &p.spares
+func (s *spares) offerRows(l loan, move func() time.Duration) {
+	s.pool.change(func() {
 		s.rows = slices.DeleteFunc(s.rows, (*openRows).hasEnded)
 		s.rows = append(s.rows, &openRows{loan: l, move: move})
 	})
 }
 
 // moveRowsLocked is called when no spare can be lent.
-func (p *core) moveRowsLocked(statementWaits bool) {
-	s := &p.spares
-	if !s.policy.IsStalled(p.clock.Now()) {
+func (s *spares) moveRowsLocked(statementWaits bool) {
+	if !s.policy.IsStalled(s.pool.clock.Now()) {
 		return
 	}
 	for _, rows := range s.rows {
@@ -40,46 +38,46 @@ func (p *core) moveRowsLocked(statementWaits bool) {
 			continue
 		}
 		isWanted := statementWaits
-		if rows.loan.conn.seat.Partition == evidenceSpare {
-			isWanted = s.policy.Best(p.surveyLocked(), p.mayHaveSpareLocked) != nil
+		if rows.loan.conn.grant.Partition == evidenceSpare {
+			isWanted = s.policy.Best(s.surveyLocked(), s.mayHaveLocked) != nil
 		}
-		if isWanted && p.clock.IsDue(rows.nextTry) {
-			p.startMoveLocked(rows)
+		if isWanted && s.pool.clock.IsDue(rows.nextTry) {
+			s.startMoveLocked(rows)
 		}
 	}
 }
 
-func (p *core) startMoveLocked(rows *openRows) {
+func (s *spares) startMoveLocked(rows *openRows) {
 	rows.isMoving = true
 	retryIn := forever // after a panic
 	move := func() error {
 		retryIn = rows.move()
 		return nil
 	}
-	p.spawnLocked("Rows", move, func(error) {
+	s.pool.tasks.spawnLocked("Rows", move, func(error) {
 		rows.isMoving = false
-		rows.nextTry = p.clock.Now() + min(retryIn, forever)
+		rows.nextTry = s.pool.clock.Now() + retryIn
 	})
 }
 
 // rowsMoved notes that a loan is about to end before its caller has finished with its rows.
 // Until then the owner is a reader: its requests would have been nested. They cannot use the
 // reserve, but they go first for a primary permit, and MaxWaiting and class limits do not apply.
-func (p *core) rowsMoved(l loan) (closed func()) {
-	s := &p.spares
+func (s *spares) rowsMoved(l loan) (closed func()) {
+	p := s.pool
 	var id owner.ID
 	p.change(func() {
 		if l.isLive() {
-			l.conn.seat.isMoved = true
-			id = l.conn.seat.owner.ID()
+			l.conn.grant.isMoved = true
+			id = l.conn.grant.owner.ID()
 		}
 		if s.readers == nil {
 			s.readers = map[owner.ID]int{}
 		}
 		s.readers[id]++
 		s.policy.Helped(p.clock.Now())
-		for r := range p.gate.queue.Of(id) {
-			p.makeReaderLocked(r)
+		for w := range p.admission.waitersOf(id) {
+			s.makeReaderLocked(w)
 		}
 	})
 	return sync.OnceFunc(func() {
@@ -93,20 +91,21 @@ func (p *core) rowsMoved(l loan) (closed func()) {
 }
 
 // makeReaderLocked is for a nested request that was already waiting when its rows were moved.
-func (p *core) makeReaderLocked(r *request) {
-	r.isReader = true
-	if r.candidate == nil {
-		p.askToRegisterLocked(r)
-		return
+func (s *spares) makeReaderLocked(w *waiter) {
+	switch {
+	case w.spare == nil:
+		s.askToRegisterLocked(w)
+	case w.spare.isRegistered:
+		s.forgetLocked(w)
+		s.addCandidateLocked(w)
 	}
-	p.spares.policy.Remove(r.candidate)
-	p.addCandidateLocked(r)
 }
 
-func (p *core) isReaderLocked(l *owner.Lineage) bool {
-	hasRows := func(id owner.ID) bool { return p.spares.readers[id] > 0 }
-	if len(p.spares.readers) > 0 && slices.ContainsFunc(l.IDs(), hasRows) {
-		return true
+// isReaderLocked reports whether one of the owners has moved rows open, or a gap where they were.
+func (s *spares) isReaderLocked(a *owner.Ancestors) bool {
+	if s.readers == nil {
+		return false // no rows have ever been moved
 	}
-	return p.ledger.Rescues > 0 && p.gate.owners.HasGap(l)
+	hasRows := func(id owner.ID) bool { return s.readers[id] > 0 }
+	return slices.ContainsFunc(a.IDs(), hasRows) || s.pool.admission.hasGap(a)
 }

@@ -7,9 +7,9 @@ import (
 	"sync"
 	"sync/atomic"
 
+	"github.com/nestpool/nestpool/internal/conns"
 	"github.com/nestpool/nestpool/internal/goroutine"
 	"github.com/nestpool/nestpool/internal/owner"
-	"github.com/nestpool/nestpool/internal/stock"
 )
 
 // Sharing says whether a request inside a unit of work uses the unit's
@@ -45,8 +45,8 @@ func Suspend(ctx context.Context) context.Context {
 // goroutine; a request from another gets [ErrBusy] meanwhile.
 type Unit struct {
 	pool    *core
-	outer   *Unit          // the one that was in the context before, of any pool
-	holder  *owner.Lineage // whom its connection counts against; a pointer keeps Unit comparable
+	outer   *Unit            // the one that was in the context before, of any pool
+	holder  *owner.Ancestors // whom its connection counts against; a pointer keeps Unit comparable
 	sharing Sharing
 
 	mu        sync.Mutex
@@ -77,11 +77,11 @@ type share struct {
 // sharing is the default for its requests; zero leaves that to ctx and the pool.
 func (p *Pool[T]) BeginUnit(ctx context.Context, sharing Sharing) (context.Context, *Unit) {
 	c := withToken(ctx, false)
-	u := &Unit{pool: p.core, sharing: sharing, outer: c.unit, holder: new(owner.Lineage)}
+	u := &Unit{pool: p.core, sharing: sharing, outer: c.unit, holder: new(owner.Ancestors)}
 	u.holder.Add(c.token.Holder(), p.core.askerOf(&c.scope), p.core.options.Tracking == ByGoroutine)
 	c.unit = u
-	if !p.core.gate.hasUnits.Load() {
-		p.core.gate.hasUnits.Store(true)
+	if !p.core.hasUnits.Load() {
+		p.core.hasUnits.Store(true)
 	}
 	return c, u
 }
@@ -89,7 +89,7 @@ func (p *Pool[T]) BeginUnit(ctx context.Context, sharing Sharing) (context.Conte
 // UnitOf returns the unit that a request with ctx would belong to, or nil if it
 // would get a connection of its own.
 func (p *Pool[T]) UnitOf(ctx context.Context) *Unit {
-	if !p.core.gate.hasUnits.Load() {
+	if !p.core.hasUnits.Load() {
 		return nil
 	}
 	return p.core.unitFor(scopeOf(ctx))
@@ -123,20 +123,20 @@ func (u *Unit) drop(mark func()) {
 
 func (e *enlistment) giveBack() {
 	if e.lost {
-		e.loan.end(stock.Discarded)
+		e.loan.end(conns.Discarded)
 	} else {
-		e.loan.end(stock.Released)
+		e.loan.end(conns.Released)
 	}
 }
 
-func (s *share) end(why stock.Reason) {
+func (s *share) end(why conns.Reason) {
 	if s.ended.Swap(true) {
 		return
 	}
 	u := s.unit
 	u.mu.Lock()
 	s.handles--
-	s.lost = s.lost || why != stock.Released
+	s.lost = s.lost || why != conns.Released
 	isLast := s.handles == 0 && u.current != s.enlistment
 	u.mu.Unlock()
 	if isLast {
@@ -147,6 +147,13 @@ func (s *share) end(why stock.Reason) {
 // unitFor returns the unit that a request belongs to, or nil if it gets a
 // connection of its own.
 func (p *core) unitFor(s *scope) *Unit {
+	if s.unit == nil {
+		return nil
+	}
+	return p.sharedUnit(s)
+}
+
+func (p *core) sharedUnit(s *scope) *Unit {
 	u, chosenInside := s.unit, s.unit == s.sharingIn
 	for u != nil && u.pool != p {
 		u = u.outer
@@ -170,24 +177,24 @@ func (p *core) unitFor(s *scope) *Unit {
 
 func cannotShare(why string) error { return fmt.Errorf("%w: %s", ErrCannotShare, why) }
 
-func (u *Unit) acquire(c *claim) (loan, error) {
+func (u *Unit) acquire(r *request) (loan, error) {
 	if u.pool.options.ForceSharing == Unshareable {
 		return loan{}, cannotShare("Options.ForceSharing forbids it")
 	}
-	if c.ctx.Err() != nil {
-		return loan{}, u.pool.ledger.cancelled(c.ctx)
+	if r.ctx.Err() != nil {
+		return loan{}, u.pool.counters.cancelled(r.ctx)
 	}
 	user := goroutine.ID()
-	l, err := u.join(c.scope.want, user)
+	l, err := u.join(r.scope.want, user)
 	if err != nil {
 		return loan{}, err
 	}
 	if l.conn == nil {
-		return u.enlist(c, user)
+		return u.enlist(r, user)
 	}
 	u.pool.change(func() {
 		if l.isLive() {
-			u.pool.ledger.Shares++
+			u.pool.counters.Shares++
 			u.pool.tellMoveLocked(&l.conn.Slot, InUse, InUse, ReasonShared)
 		}
 	})
@@ -217,23 +224,23 @@ func (u *Unit) join(w want, user int64) (loan, error) {
 	}
 }
 
-func (u *Unit) enlist(c *claim, user int64) (handle loan, err error) {
+func (u *Unit) enlist(r *request, user int64) (handle loan, err error) {
 	var own loan
 	defer func() { // deferred, since a driver's hook may panic
 		u.mu.Lock()
 		u.enlisting = false
 		if own.conn != nil && !u.ended {
-			u.current = &enlistment{unit: u, loan: own, want: c.scope.want}
+			u.current = &enlistment{unit: u, loan: own, want: r.scope.want}
 			handle = u.current.newHandleLocked(user)
 		}
 		u.mu.Unlock()
 		if own.conn != nil && handle.conn == nil {
-			own.end(stock.Released)
+			own.end(conns.Released)
 			err = cannotShare("the unit of work has ended")
 		}
 	}()
-	c.lineage = *u.holder // what the asker holds counts toward its level too
-	own, err = u.pool.acquireOwn(c)
+	r.ancestors = *u.holder // what the asker holds counts toward its level too
+	own, err = u.pool.acquireOwn(r)
 	return loan{}, err
 }
 

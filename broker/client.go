@@ -57,7 +57,7 @@ func (c *Client) Dial(ctx context.Context, network, addr string) (net.Conn, erro
 	route := nestpool.RouteOf(ctx)
 	w := &Wire{
 		client: c, pace: &c.paces[route], server: address{network, addr}, link: l,
-		login: &login{level: c.level + route, lease: adapter.LeaseIn(ctx), changed: make(chan struct{}, 1)},
+		login: &login{level: c.level + route, session: adapter.BrokerSessionIn(ctx), changed: make(chan struct{}, 1)},
 	}
 	l.wire.Store(w)
 	return w, nil

@@ -19,8 +19,8 @@ import (
 // driver can be handed a session, but each can be led through a login that ends on one.
 type login struct {
 	level   int
-	lease   *adapter.Lease // the pool's that dialled, or nil
-	changed chan struct{}  // wakes a Read that has nothing to return yet
+	session *adapter.BrokerSession // the pool's that dialled, or nil
+	changed chan struct{}          // wakes a Read that has nothing to return yet
 
 	written    []byte // the driver's unfinished message
 	parameters []byte // nil until the startup message
@@ -70,7 +70,7 @@ func (w *Wire) loginLocked(p []byte) error {
 	body := message[4:]
 	g.written = nil
 	if g.parameters != nil {
-		g.lease.Offer(w)
+		g.session.Offer(w)
 		password := string(bytes.TrimSuffix(body, []byte{0}))
 		return w.askLocked(protocol.Message{Kind: protocol.Get, Number: uint64(g.level), Text: password, Data: g.parameters})
 	}
@@ -146,7 +146,7 @@ func (w *Wire) awaitLocked() error {
 		}
 		expired = time.After(time.Until(w.readBy))
 	}
-	if g.lease != nil && g.request != nil && g.request.Kind == protocol.Get {
+	if g.session != nil && g.request != nil && g.request.Kind == protocol.Get {
 		reconsider = time.After(reconsiderAfter)
 	}
 	w.mu.Unlock()
@@ -155,7 +155,7 @@ func (w *Wire) awaitLocked() error {
 	case <-g.changed:
 	case <-expired:
 	case <-reconsider:
-		isUnneeded = g.lease.GiveUp()
+		isUnneeded = g.session.GiveUp()
 	}
 	w.mu.Lock()
 	if isUnneeded && w.socket == nil {

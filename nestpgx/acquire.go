@@ -22,24 +22,24 @@ var (
 // AcquireAllIdle returns every idle connection, for a health check, without
 // waiting. Release them without acquiring more.
 func (p *Pool) AcquireAllIdle(ctx context.Context) []*Conn {
-	loans := p.core.AcquireIdle(ctx)
-	conns := make([]*Conn, 0, len(loans))
-	for _, loan := range loans {
-		l := lease{pool: p, loan: loan}
+	handles := p.core.AcquireIdle(ctx)
+	conns := make([]*Conn, 0, len(handles))
+	for _, handle := range handles {
+		l := loan{pool: p, handle: handle}
 		switch v := l.vet(ctx, false); {
 		case v.keep && v.err == nil:
 			conns = append(conns, &Conn{l})
-		case loan.Value() != nil && loan.Value().pinging != nil:
+		case handle.Value() != nil && handle.Value().pinging != nil:
 			l.putBack()
 		default:
-			loan.Discard()
+			handle.Discard()
 		}
 	}
 	return conns
 }
 
 // acquire is where every other loan begins.
-func (p *Pool) acquire(ctx context.Context, mode adapter.Mode) (l lease, err error) {
+func (p *Pool) acquire(ctx context.Context, mode adapter.Mode) (l loan, err error) {
 	if len(p.acquireTracers) > 0 {
 		ctx = p.traceAcquireStart(ctx)
 		defer func() { p.traceAcquireEnd(ctx, TraceAcquireEndData{Conn: l.conn(), Err: err}) }()
@@ -48,32 +48,32 @@ func (p *Pool) acquire(ctx context.Context, mode adapter.Mode) (l lease, err err
 	for tries := 0; tries == 0 || tries <= p.core.Stats().Cap; tries++ {
 		candidate, err := p.borrow(ctx, mode)
 		if err != nil {
-			return lease{}, err
+			return loan{}, err
 		}
 		v := candidate.admit(ctx)
 		if v.err != nil {
-			return lease{}, v.err
+			return loan{}, v.err
 		} else if v.keep {
 			return candidate, nil
 		}
 		pingErr = cmp.Or(v.pingErr, pingErr)
 	}
 	if pingErr != nil {
-		return lease{}, fmt.Errorf("%w; the last ping that failed: %w", errAllRejected, pingErr)
+		return loan{}, fmt.Errorf("%w; the last ping that failed: %w", errAllRejected, pingErr)
 	}
-	return lease{}, errAllRejected
+	return loan{}, errAllRejected
 }
 
-func (p *Pool) borrow(ctx context.Context, mode adapter.Mode) (lease, error) {
+func (p *Pool) borrow(ctx context.Context, mode adapter.Mode) (loan, error) {
 	start := p.stopwatch.start()
-	loan, err := p.adapted.Borrow(ctx, mode)
+	handle, err := p.adapted.Borrow(ctx, mode)
 	if err == nestpool.ErrClosed { //nolint:errorlint // wrapped, it would be a hook's error from another pool
-		return lease{}, errClosed
+		return loan{}, errClosed
 	} else if err != nil {
-		return lease{}, err
+		return loan{}, err
 	}
 	p.stopwatch.stop(start)
-	return lease{p, loan, p.transactions.Of(ctx)}, nil
+	return loan{p, handle, p.transactions.Of(ctx)}, nil
 }
 
 // A verdict is PrepareConn's results, or their equivalent.
@@ -84,9 +84,9 @@ type verdict struct {
 }
 
 // admit ends the loan unless the verdict is to keep it, with no error.
-func (l lease) admit(ctx context.Context) (v verdict) {
+func (l loan) admit(ctx context.Context) (v verdict) {
 	if l.unit != nil {
-		v.keep, v.err = l.unit.Join(ctx, l.loan, func() (bool, error) {
+		v.keep, v.err = l.unit.Join(ctx, l.handle, func() (bool, error) {
 			v = l.vet(ctx, true)
 			return v.keep, v.err
 		})
@@ -94,7 +94,7 @@ func (l lease) admit(ctx context.Context) (v verdict) {
 	}
 	v = l.vet(ctx, true)
 	if !v.keep {
-		l.loan.Discard()
+		l.handle.Discard()
 	} else if v.err != nil {
 		l.putBack()
 	}
@@ -102,29 +102,29 @@ func (l lease) admit(ctx context.Context) (v verdict) {
 }
 
 // putBack ends a loan that did not reach its caller.
-func (l lease) putBack() {
-	if s := l.loan.Value(); s != nil && s.endLoan(l.pool.config, false) {
-		l.loan.Release()
+func (l loan) putBack() {
+	if s := l.handle.Value(); s != nil && s.endLoan(l.pool.config, false) {
+		l.handle.Release()
 	} else {
-		l.loan.Discard()
+		l.handle.Discard()
 	}
 }
 
 // vet runs the hooks that come before a loan.
-func (l lease) vet(ctx context.Context, mayPing bool) verdict {
+func (l loan) vet(ctx context.Context, mayPing bool) verdict {
 	c := l.pool.config
 	if c.ShouldPing == nil && c.PrepareConn == nil && c.BeforeAcquire == nil {
 		return verdict{keep: true}
 	}
-	s := l.loan.Value()
-	if err := l.loan.StartWork(); err != nil {
+	s := l.handle.Value()
+	if err := l.handle.StartWork(); err != nil {
 		return verdict{err: err}
 	}
 	returned := false
 	defer func() {
-		l.loan.EndWork()
+		l.handle.EndWork()
 		if !returned {
-			l.loan.Discard()
+			l.handle.Discard()
 		}
 	}()
 	v := verdict{pingErr: s.awaitPing(ctx)}

@@ -4,13 +4,10 @@ import (
 	"errors"
 	"slices"
 	"sync"
-	"sync/atomic"
 	"time"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgxpool"
-
-	"github.com/nestpool/nestpool/internal/census"
 )
 
 // This file keeps a guard's permit with its connection until the release, or until the
@@ -55,7 +52,7 @@ func (b *binding) free() {
 var errNoConnection = errors.New("nestpgx: pgxpool gave no connection")
 
 // bind gives the permit to the connection that its acquire got, or frees it if that is nil.
-func (p *pass) bind(conn *pgx.Conn) {
+func (p *acquireContext) bind(conn *pgx.Conn) {
 	if conn == nil {
 		p.permit.Report(errNoConnection) // its context may have ended during pgxpool's dial
 		p.permit.Release()
@@ -82,7 +79,6 @@ func (p *pass) bind(conn *pgx.Conn) {
 func (g *Gate) newBinding(conn *pgx.Conn) *binding {
 	b := &binding{conn: conn}
 	g.guard.bindings.Store(conn, b)
-	g.guard.recentFor(conn).Store(b)
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	g.bindings = append(g.bindings, b)
@@ -94,16 +90,9 @@ func (g *guard) bindingOf(conn *pgx.Conn) *binding {
 	if conn == nil {
 		return nil
 	}
-	if b := g.recentFor(conn).Load(); b != nil && b.conn == conn {
-		return b
-	}
 	found, _ := g.bindings.Load(conn)
 	b, _ := found.(*binding)
 	return b
-}
-
-func (g *guard) recentFor(conn *pgx.Conn) *atomic.Pointer[binding] {
-	return &g.recent[conn.PgConn().PID()%uint32(len(g.recent))]
 }
 
 // watch looks for hijacked connections for as long as permits are bound.
@@ -128,10 +117,10 @@ func (g *Gate) freeHijacked() (bound int) {
 		return 0
 	}
 	return g.unbind(func() func(*binding) bool {
-		if !g.hasCensus {
+		if !g.canList {
 			return g.guessHijackedLocked(pool)
 		}
-		members := census.Of(pool)
+		members := connectionsOf(pool)
 		return func(b *binding) bool { return !members[b.conn] }
 	})
 }
@@ -169,7 +158,6 @@ func (g *Gate) unbind(survey func() (isGone func(*binding) bool)) (bound int) {
 		if isGone(b) {
 			gone[b] = true
 			g.guard.bindings.CompareAndDelete(b.conn, b)
-			g.guard.recentFor(b.conn).CompareAndSwap(b, nil)
 		} else if b.hasPermit() {
 			bound++
 		}
@@ -185,14 +173,14 @@ func (g *Gate) unbind(survey func() (isGone func(*binding) bool)) (bound int) {
 }
 
 // isHijacked is asked of what a request's owner holds, before the request is found too deep.
-func (g *Gate) isHijacked(s *seat) bool {
+func (g *Gate) isHijacked(s *placeholder) bool {
 	pool := g.pool.Value()
-	if pool == nil || !g.hasCensus {
+	if pool == nil || !g.canList {
 		return false
 	}
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	members := census.Of(pool)
+	members := connectionsOf(pool)
 	if !slices.ContainsFunc(g.bindings, func(b *binding) bool { return !members[b.conn] && b.latest().Value() == s }) {
 		return false
 	}

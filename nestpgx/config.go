@@ -13,8 +13,8 @@ import (
 	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/nestpool/nestpool"
+	"github.com/nestpool/nestpool/internal/adapter"
 	"github.com/nestpool/nestpool/internal/broker/pgxwire"
-	"github.com/nestpool/nestpool/internal/sizing"
 )
 
 // Config describes a [Pool]. Get one from [ParseConfig], then change it.
@@ -123,7 +123,7 @@ func (c *Config) poolOptions() (nestpool.Options, error) {
 	}
 
 	// pgxpool accepts minimums that are negative or above its cap.
-	total := o.Primary + sizing.Sum(o.Reserved) + c.usable(o.Spare)
+	total := o.Primary + adapter.Sum(o.Reserved) + c.usable(o.Spare)
 	o.Min = cmp.Or(o.Min, min(int(max(c.MinConns, 0)), total))
 	o.MinIdle = cmp.Or(o.MinIdle, min(int(max(c.MinIdleConns, 0)), total))
 	o.RouteByLevel = o.RouteByLevel || c.isRouted()
@@ -166,12 +166,12 @@ func (c *Config) usable(spares int) int {
 func (c *Config) sizes() (primary int, reserved []int, spares int, err error) {
 	primary, reserved, err = c.partitions()
 	spares = c.Options.Spare
-	switch room := int(c.MaxConns) - sizing.Sum(reserved); {
+	switch room := int(c.MaxConns) - adapter.Sum(reserved); {
 	case err != nil || c.usable(spares) == 0 || c.isUnsized() && (c.Options.Primary != 0 || room < 1):
 	case c.Options.Primary != 0:
 		spares = min(spares, room-primary)
 	default:
-		primary, spares = sizing.TakeSpares(primary, spares)
+		primary, spares = adapter.TakeSpares(primary, spares)
 	}
 	return primary, reserved, spares, err
 }
@@ -193,7 +193,7 @@ func (c *Config) partitions() (primary int, reserved []int, err error) {
 			reserved = []int{1, 1}
 		}
 		// The user may have assigned that very number, so only Primary can exceed it.
-		if room := total - sizing.Sum(reserved); room > 0 {
+		if room := total - adapter.Sum(reserved); room > 0 {
 			return cmp.Or(primary, room), reserved, nil
 		}
 		return cmp.Or(primary, max(4, runtime.NumCPU())), reserved, nil
@@ -202,9 +202,9 @@ func (c *Config) partitions() (primary int, reserved []int, err error) {
 	if reserved == nil && c.broker.IsSet() && total >= 3 {
 		reserved = []int{1, 1} // a level that is left out is refused, not just unsafe
 	} else if reserved == nil {
-		_, reserved = sizing.Split(total)
+		_, reserved = adapter.Split(total)
 	}
-	room := total - sizing.Sum(reserved)
+	room := total - adapter.Sum(reserved)
 	if room < 1 {
 		return 0, nil, fmt.Errorf("nestpgx: a reserve of %v (pool_reserved, Options.Reserved) "+
 			"leaves no primary connection in a total of %d (pool_max_conns, MaxConns)", reserved, total)
@@ -221,7 +221,7 @@ func (c *Config) isUnsized() bool { return c.MaxConns == 0 || c.MaxConns == c.de
 // fillMaxConns records the total of a pool whose size was not set.
 func (c *Config) fillMaxConns() {
 	if primary, reserved, spares, err := c.sizes(); err == nil && c.isUnsized() {
-		c.MaxConns = int32(primary + sizing.Sum(reserved) + c.usable(spares))
+		c.MaxConns = int32(primary + adapter.Sum(reserved) + c.usable(spares))
 		c.defaultMaxConns = c.MaxConns
 	}
 }
@@ -230,7 +230,7 @@ func (c *Config) fillMaxConns() {
 // what to write. It needs sizes that are valid.
 func (c *Config) sizeWarning() (why, fix string) {
 	primary, reserved, spares, _ := c.sizes()
-	cut := sizing.Cut{
+	cut := adapter.Cut{
 		Total: int(c.MaxConns), Primary: primary, Spares: c.usable(spares),
 		ChosenPrimary: c.Options.Primary, WantedSpares: c.usable(c.Options.Spare),
 	}
@@ -248,5 +248,5 @@ func (c *Config) sizeWarning() (why, fix string) {
 		reserved = []int{1, 1}
 	}
 	return why, fmt.Sprintf("set Options.Primary = %d, and either leave MaxConns and pool_max_conns unset or make them %d",
-		size, size+sizing.Sum(reserved)+cut.WantedSpares)
+		size, size+adapter.Sum(reserved)+cut.WantedSpares)
 }

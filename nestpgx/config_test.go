@@ -15,7 +15,7 @@ import (
 	"go.uber.org/goleak"
 
 	"github.com/nestpool/nestpool"
-	"github.com/nestpool/nestpool/internal/sizing"
+	"github.com/nestpool/nestpool/internal/adapter"
 )
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
@@ -69,7 +69,7 @@ func TestASetTotalIsHardAndAnUnsetOneGetsTheReserveOnTop(t *testing.T) {
 
 			sizes, resolved := partitionSizes(t, config)
 			require.Equal(t, test.want, sizes)
-			require.EqualValues(t, sizing.Sum(test.want), resolved.MaxConns)
+			require.EqualValues(t, adapter.Sum(test.want), resolved.MaxConns)
 			twin, _ := partitionSizes(t, resolved)
 			require.Equal(t, test.want, twin)
 		})

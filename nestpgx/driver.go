@@ -5,7 +5,7 @@ import (
 	"errors"
 
 	"github.com/nestpool/nestpool"
-	"github.com/nestpool/nestpool/internal/secret"
+	"github.com/nestpool/nestpool/internal/adapter/secret"
 )
 
 // driver tells the core how to open, check and close connections.

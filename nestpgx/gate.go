@@ -12,17 +12,15 @@ import (
 
 	"github.com/nestpool/nestpool"
 	"github.com/nestpool/nestpool/internal/adapter"
-	"github.com/nestpool/nestpool/internal/census"
 )
 
 // A Gate has the permits of one guarded pool; see [Guard]. It is a source for nesthttp and nestotel.
 type Gate struct {
-	permits    *nestpool.Pool[*seat]
+	permits    *nestpool.Pool[*placeholder]
 	guard      *guard
 	pool       weak.Pointer[pgxpool.Pool] // so that a pool that nobody uses is collected, and its gate too
 	superseded atomic.Bool
-	hasCensus  bool
-	isWrapped  bool // the pool calls the guard through a tracer that was added later
+	canList    bool
 
 	inUse      atomic.Pointer[pgxpool.Pool] // from a loan to the next look for hijacks; far cheaper to read than pool
 	isWatching atomic.Bool
@@ -30,10 +28,10 @@ type Gate struct {
 	bindings   []*binding
 }
 
-// A seat is the empty value that stands for a permit.
-type seat struct{ _ byte } // so that each has an address of its own
+// A placeholder is the empty value that stands for a permit.
+type placeholder struct{ _ byte } // so that each has an address of its own
 
-type permit = nestpool.Conn[*seat]
+type permit = nestpool.Conn[*placeholder]
 
 // gates finds a pool's gate. It keeps neither alive, since a gate leads to the user's
 // hooks and tracers, and those may lead to the pool.
@@ -92,16 +90,16 @@ func newGate(o nestpool.Options, total int32) (_ *Gate, err error) {
 	if o.Primary, o.Reserved, o.Spare, err = (&Config{MaxConns: total, Options: o}).sizes(); err != nil {
 		return nil, err
 	}
-	g := &Gate{hasCensus: census.IsPossible()}
+	g := &Gate{canList: canListConnections}
 	o.AgeTimeout, o.UnusedTimeout = nestpool.Never, nestpool.Never
-	adapter.Attach(&o, &adapter.Extras[*seat, permit]{
+	adapter.Attach(&o, &adapter.Extras[*placeholder, permit]{
 		Settings: adapter.Settings{
-			Patient: true, IsDialling: g.isDialling, IsTimeless: true,
+			Patient: true, IsDialling: g.isDialling,
 			HasStatements: true, IsStatement: isGuardedStatement,
 		},
 		IsLeaving: g.isHijacked,
 	})
-	g.permits, err = nestpool.New(nestpool.Driver[*seat]{Connect: func(context.Context) (*seat, error) { return new(seat), nil }}, o)
+	g.permits, err = nestpool.New(nestpool.Driver[*placeholder]{Connect: func(context.Context) (*placeholder, error) { return new(placeholder), nil }}, o)
 	return g, err
 }
 
@@ -124,7 +122,7 @@ func (g *guard) gateFor(pool *pgxpool.Pool) *Gate {
 	var warnings []string
 	defer func() {
 		for _, w := range warnings {
-			g.errands.Warn(true, "nestpgx: "+w)
+			g.callbacks.Warn(true, "nestpgx: "+w)
 		}
 	}()
 	gates.Lock()
@@ -138,7 +136,6 @@ func (g *guard) gateFor(pool *pgxpool.Pool) *Gate {
 		}
 		gate, warnings = g.open(pool.Stat().MaxConns())
 		gate.guard, gate.pool, gates.byPool[key] = g, key, weak.Make(gate)
-		gate.isWrapped = !g.isCalledDirectlyBy(pool)
 		g.gates.Store(gate, nil)
 		runtime.AddCleanup(pool, func(gate weak.Pointer[Gate]) { forget(key, gate.Value()) }, weak.Make(gate))
 	}
@@ -160,7 +157,7 @@ func (g *guard) open(total int32) (gate *Gate, warnings []string) {
 	if why, fix := (&Config{MaxConns: total, Options: o}).sizeWarning(); why != "" {
 		warnings = append(warnings, why+"; "+fix)
 	}
-	if !gate.hasCensus {
+	if !gate.canList {
 		warnings = append(warnings, "with this release of pgx, a hijacked connection keeps its permit until it is closed")
 	}
 	return gate, warnings

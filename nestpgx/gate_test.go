@@ -48,7 +48,7 @@ func TestAnOptionThatCannotApplyToAGuardIsNamedAndChangesNothing(t *testing.T) {
 	assert.Nil(t, GateOf(nil))
 }
 
-func TestWithoutACensusOnlyAClosedConnectionThatIsMissingLosesItsPermit(t *testing.T) {
+func TestWithoutTheListOfConnectionsOnlyAClosedConnectionThatIsMissingLosesItsPermit(t *testing.T) {
 	config, err := pgxpool.ParseConfig(servers.NewPostgres(t).DSN("postgres"))
 	require.NoError(t, err)
 	require.NoError(t, Guard(config, nestpool.Options{}))
@@ -56,7 +56,7 @@ func TestWithoutACensusOnlyAClosedConnectionThatIsMissingLosesItsPermit(t *testi
 	require.NoError(t, err)
 	defer pool.Close()
 	gate := GateOf(pool)
-	gate.hasCensus = false
+	gate.canList = false
 
 	dead, err := pool.Acquire(t.Context())
 	require.NoError(t, err)
@@ -85,19 +85,18 @@ func TestAnAcquireThatEndsWithNothingFreesItsPermit(t *testing.T) {
 	defer pool.Close()
 	tracer := config.ConnConfig.Tracer.(pgxpool.AcquireTracer)
 	ctx := tracer.TraceAcquireStart(t.Context(), pool, pgxpool.TraceAcquireStartData{})
-	assert.Same(t, t.Context(), ctx, "a guard that nobody has wrapped needs no context of its own")
 	assert.Len(t, GateOf(pool).Snapshot().Holders, 1)
 	tracer.TraceAcquireEnd(ctx, pool, pgxpool.TraceAcquireEndData{})
 	assert.Empty(t, GateOf(pool).Snapshot().Holders)
 }
 
-func TestWithoutACensusAClosedPoolIsCollectedThoughAHijackedConnectionLives(t *testing.T) {
+func TestWithoutTheListOfConnectionsAClosedPoolIsCollectedThoughAHijackedConnectionLives(t *testing.T) {
 	config, err := pgxpool.ParseConfig(servers.NewPostgres(t).DSN("postgres"))
 	require.NoError(t, err)
 	require.NoError(t, Guard(config, nestpool.Options{}))
 	pool, err := pgxpool.NewWithConfig(t.Context(), config)
 	require.NoError(t, err)
-	GateOf(pool).hasCensus = false
+	GateOf(pool).canList = false
 	taken, err := pool.Acquire(t.Context())
 	require.NoError(t, err)
 	conn := taken.Hijack()

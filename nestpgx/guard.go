@@ -5,9 +5,7 @@ import (
 	"context"
 	"errors"
 	"maps"
-	"runtime"
 	"slices"
-	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -17,8 +15,8 @@ import (
 	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/nestpool/nestpool"
-	"github.com/nestpool/nestpool/internal/census"
-	"github.com/nestpool/nestpool/internal/errand"
+	"github.com/nestpool/nestpool/internal/callback"
+	"github.com/nestpool/nestpool/internal/goroutine"
 )
 
 // Guard gives the guarantee to every real [pgxpool.Pool] that is made from config, for
@@ -55,7 +53,7 @@ func Guard(config *pgxpool.Config, o nestpool.Options) error {
 		return err
 	}
 	config.MaxConns, config.ConnConfig.RuntimeParams = total, params
-	g := &guard{options: o, number: lastGuard.Add(1), errands: errand.Runner{Logger: o.Logger, Pool: o.Name}}
+	g := &guard{options: o, number: lastGuard.Add(1), callbacks: callback.Runner{Logger: o.Logger, Pool: o.Name}}
 	config.ConnConfig.Tracer, config.ShouldPing = g.chain(config.ConnConfig.Tracer), g.shouldPing(config.ShouldPing)
 	return nil
 }
@@ -67,16 +65,13 @@ type noTracer = multitracer.Tracer
 type guard struct {
 	noTracer
 
-	options  nestpool.Options
-	number   int64
-	chained  *multitracer.Tracer   // with the user's tracer, or nil if there was none
-	acquirer pgxpool.AcquireTracer // the only one in that
-	errands  errand.Runner
-	latest   atomic.Pointer[Gate]        // most guards have one pool
-	gates    sync.Map                    // keeps each *Gate, as a key, for as long as its pool
-	bindings sync.Map                    // of *binding, by *pgx.Conn
-	recent   [64]atomic.Pointer[binding] // by the server's process id, to save a search of bindings
-	warned   atomic.Bool
+	options   nestpool.Options
+	number    int64
+	callbacks callback.Runner
+	latest    atomic.Pointer[Gate] // most guards have one pool
+	gates     sync.Map             // keeps each *Gate, as a key, for as long as its pool
+	bindings  sync.Map             // of *binding, by *pgx.Conn
+	warned    atomic.Bool
 }
 
 var lastGuard atomic.Int64
@@ -92,22 +87,14 @@ func (g *guard) chain(users pgx.QueryTracer) pgx.QueryTracer {
 	if len(w.users.PoolReleaseTracers) > 0 {
 		t.PoolReleaseTracers = []pgxpool.ReleaseTracer{w}
 	}
-	g.chained, g.acquirer = t, t.PoolAcquireTracers[0]
 	return t
-}
-
-func (g *guard) isCalledDirectlyBy(pool *pgxpool.Pool) bool {
-	if g.chained == nil {
-		return census.IsTracedBy(pool, g)
-	}
-	return census.IsTracedBy(pool, g.chained) && slices.Equal(g.chained.PoolAcquireTracers, []pgxpool.AcquireTracer{g.acquirer})
 }
 
 // shouldPing notices an acquire that no guard has seen.
 func (g *guard) shouldPing(users func(context.Context, ShouldPingParams) bool) func(context.Context, ShouldPingParams) bool {
 	return func(ctx context.Context, params ShouldPingParams) bool {
-		if !isInGuardedAcquire(ctx) && !g.warned.Load() && !hasGuardsTracer(params.Conn) && !g.warned.Swap(true) {
-			g.errands.Warn(true, "nestpgx: the pool is not guarded, since its tracer was replaced after Guard; call Guard last")
+		if ctx.Value(anyGuard{}) == nil && !g.warned.Load() && !hasGuardsTracer(params.Conn) && !g.warned.Swap(true) {
+			g.callbacks.Warn(true, "nestpgx: the pool is not guarded, since its tracer was replaced after Guard; call Guard last")
 		}
 		if users != nil {
 			return users(ctx, params)
@@ -139,23 +126,20 @@ func (g *guard) TraceAcquireStart(ctx context.Context, pool *pgxpool.Pool, _ pgx
 		return ctx
 	}
 	permit, err := gate.permits.Acquire(ctx)
-	l, caller := callersLocker()
-	if err != nil || gate.isWrapped || !l.goroutine.CompareAndSwap(0, caller) {
-		return newPassage(ctx, pass{permit, gate, pool}, err)
+	acquire := &acquireContext{Context: ctx, permit: permit, gate: gate, pool: pool}
+	if err != nil {
+		return refusal{acquire, err}
 	}
-	l.permit, l.gate, l.pool, l.hasInner = permit, gate, pool, false
-	return ctx
+	return acquire
 }
 
 // TraceAcquireEnd goes by the connection, since pgxpool reports no error after a hook's panic.
+// ctx may also come from an outer acquire, or from one that is long over.
 func (g *guard) TraceAcquireEnd(ctx context.Context, pool *pgxpool.Pool, data pgxpool.TraceAcquireEndData) {
-	l, caller := callersLocker()
-	if l.goroutine.Load() != caller || l.pool != pool || l.gate.guard != g {
-		g.endPassage(ctx, pool, nil, data.Conn)
-	} else if !l.hasInner || !g.endPassage(ctx, pool, l, data.Conn) {
-		l.bind(data.Conn)
-		l.pass = pass{}
-		l.goroutine.Store(0)
+	acquire, ok := ctx.Value(g).(*acquireContext)
+	if ok && acquire.pool == pool && !acquire.isOver {
+		acquire.isOver = true
+		acquire.bind(data.Conn)
 	}
 }
 
@@ -231,14 +215,12 @@ func (g *guard) TraceCopyFromEnd(_ context.Context, conn *pgx.Conn, data pgx.Tra
 // isGuardedStatement reports whether the innermost Acquire on this goroutine is for a call
 // that gives its connection back by itself. A guard cannot move rows into memory.
 func isGuardedStatement() bool {
-	var stack [32]uintptr
-	frames := runtime.CallersFrames(stack[:runtime.Callers(2, stack[:])])
-	for isNext := false; ; {
-		frame, more := frames.Next()
-		_, method, _ := strings.Cut(frame.Function, "pgxpool.(*Pool).")
-		if isNext || !more {
-			return isNext && (method == "Exec" || method == "QueryRow" || method == "Ping")
-		}
-		isNext = method == "Acquire"
-	}
+	const prefix = "github.com/jackc/pgx/v5/pgxpool.(*Pool)."
+	isNext := false
+	caller := goroutine.CalledFrom(goroutine.MaxDepth, func(f *goroutine.Frame) bool {
+		isCaller := isNext
+		isNext = f.Function == prefix+"Acquire"
+		return isCaller
+	})
+	return caller != nil && slices.Contains([]string{prefix + "Exec", prefix + "QueryRow", prefix + "Ping"}, caller.Function)
 }

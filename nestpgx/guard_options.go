@@ -11,7 +11,7 @@ import (
 	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/nestpool/nestpool"
-	"github.com/nestpool/nestpool/internal/sizing"
+	"github.com/nestpool/nestpool/internal/adapter"
 )
 
 // takeGuardParameters takes nestpgx's own parameters out of params, since pgxpool would send them
@@ -43,7 +43,7 @@ func guardedTotal(config *pgxpool.Config, o *nestpool.Options) (int32, error) {
 	if o.Reserved == nil {
 		o.Reserved = []int{1, 1}
 	}
-	total := int64(o.Primary) + int64(sizing.Sum(o.Reserved)) + int64(o.Spare)
+	total := int64(o.Primary) + int64(adapter.Sum(o.Reserved)) + int64(o.Spare)
 	if total < int64(o.Primary) || total > math.MaxInt32 {
 		return 0, fmt.Errorf("nestpgx: Options.Primary, Options.Reserved and Options.Spare add up to %d, which MaxConns cannot be", total)
 	}

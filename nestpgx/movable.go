@@ -33,9 +33,9 @@ type movableRows struct {
 }
 
 func offerRows(live *rows) pgx.Rows {
-	l := live.op.lease
+	l := live.op.loan
 	r := &movableRows{Rows: live, live: live, turns: readahead.NewTurns(&l.pool.rowsBudget), fields: slices.Clone(live.FieldDescriptions())}
-	l.pool.adapted.OfferRows(l.loan, func() time.Duration { return r.turns.Move(mover{r}) })
+	l.pool.adapted.OfferRows(l.handle, func() time.Duration { return r.turns.Move(mover{r}) })
 	return r
 }
 
@@ -66,8 +66,8 @@ func (m mover) StoreNext() (more bool) {
 		m.isAtLiveRow = false
 	}
 	if !m.live.advance() {
-		l := m.live.op.lease
-		m.closed = l.pool.adapted.RowsMoved(l.loan)
+		l := m.live.op.loan
+		m.closed = l.pool.adapted.RowsMoved(l.handle)
 		m.live.Close()
 		return false
 	}

@@ -22,18 +22,18 @@ type target interface {
 	CopyFrom(context.Context, pgx.Identifier, []string, pgx.CopyFromSource) (int64, error)
 }
 
-// An operation is one use of a connection, from StartWork in lease.start to
+// An operation is one use of a connection, from StartWork in loan.start to
 // EndWork in end. Pool, Conn and Tx differ only in how they start one. It is a
 // value, so that it costs no allocation; rows and batches take theirs along
 // and end it when they close.
 type operation struct {
-	ctx       context.Context
-	lease     lease
-	target    target
-	err       error // the outcome, once ended
-	paused    bool  // its results wait for the caller, which is not work
-	ended     bool
-	ownsLease bool // the loan ends with the operation
+	ctx      context.Context
+	loan     loan
+	target   target
+	err      error // the outcome, once ended
+	paused   bool  // its results wait for the caller, which is not work
+	ended    bool
+	ownsLoan bool // the loan ends with the operation
 }
 
 // refused returns an operation that failed before it reached a connection.
@@ -45,25 +45,25 @@ func (op *operation) end(err error) {
 		return
 	}
 	op.ended, op.err = true, err
-	op.lease.report(op.ctx, err)
+	op.loan.report(op.ctx, err)
 	op.pause()
-	op.lease.unit.Leave()
-	if op.ownsLease {
-		op.lease.release()
+	op.loan.unit.Leave()
+	if op.ownsLoan {
+		op.loan.release()
 	}
 }
 
 func (op *operation) pause() {
 	if !op.paused {
 		op.paused = true
-		op.lease.loan.EndWork()
+		op.loan.handle.EndWork()
 	}
 }
 
 // resume reports whether the operation may go on. If not, it has ended.
 func (op *operation) resume() bool {
 	if op.paused && !op.ended {
-		if err := op.lease.loan.StartWork(); err != nil {
+		if err := op.loan.handle.StartWork(); err != nil {
 			op.end(err)
 		}
 		op.paused = op.ended
@@ -74,7 +74,7 @@ func (op *operation) resume() bool {
 // active reports whether the operation may still touch its connection. One
 // whose loan was ended under it fails here.
 func (op *operation) active() bool {
-	if !op.ended && op.lease.conn() == nil {
+	if !op.ended && op.loan.conn() == nil {
 		op.end(nestpool.ErrReleased)
 	}
 	return !op.ended
@@ -106,12 +106,12 @@ func (op operation) exec(ctx context.Context, sql string, args []any) (pgconn.Co
 }
 
 func (op operation) ping(ctx context.Context) error {
-	_, err := run(op, func() (struct{}, error) { return struct{}{}, op.lease.conn().Ping(ctx) })
+	_, err := run(op, func() (struct{}, error) { return struct{}{}, op.loan.conn().Ping(ctx) })
 	return err
 }
 
 func (op operation) isOnSpare() bool {
-	return op.ownsLease && op.lease.pool.adapted.IsOnSpare(op.lease.loan)
+	return op.ownsLoan && op.loan.pool.adapted.IsOnSpare(op.loan.handle)
 }
 
 func (op operation) query(ctx context.Context, sql string, args []any) (pgx.Rows, error) {
@@ -127,8 +127,8 @@ func (op operation) query(ctx context.Context, sql string, args []any) (pgx.Rows
 		return failed(err), err
 	}
 	op.pause()
-	r := &rows{Rows: inner, op: op, reclaims: op.lease.pool.reclaims}
-	if op.lease.unit != nil {
+	r := &rows{Rows: inner, op: op, reclaims: op.loan.pool.reclaims}
+	if op.loan.unit != nil {
 		return shareRows(r), nil
 	}
 	if op.isOnSpare() {
@@ -147,7 +147,7 @@ func (op operation) queryRow(ctx context.Context, sql string, args []any) pgx.Ro
 	returned = true
 	op.pause()
 	r := &row{Row: inner, op: op}
-	if op.lease.unit != nil {
+	if op.loan.unit != nil {
 		return shareRow(r)
 	}
 	return r
@@ -173,7 +173,7 @@ func (op operation) begin(ctx context.Context, options pgx.TxOptions) (tx pgx.Tx
 		return nil, op.err
 	}
 	defer func() { op.end(err) }()
-	if unit := op.lease.unit; unit != nil {
+	if unit := op.loan.unit; unit != nil {
 		if err := unit.Admits(options); err != nil {
 			return nil, err
 		}
@@ -181,12 +181,12 @@ func (op operation) begin(ctx context.Context, options pgx.TxOptions) (tx pgx.Tx
 		if err != nil {
 			return nil, err
 		}
-		op.lease.loan.Value().hadSavepoint = true
+		op.loan.handle.Value().hadSavepoint = true
 		savepoint := op.handOver(inner)
 		savepoint.number = unit.OpenSavepoint(nil)
 		return savepoint, nil
 	}
-	inner, err := op.lease.conn().BeginTx(ctx, options)
+	inner, err := op.loan.conn().BeginTx(ctx, options)
 	if err != nil {
 		return nil, err
 	}
@@ -196,7 +196,7 @@ func (op operation) begin(ctx context.Context, options pgx.TxOptions) (tx pgx.Tx
 // handOver wraps a transaction that the operation began, and passes it the
 // duty to release.
 func (op *operation) handOver(inner pgx.Tx) *Tx {
-	tx := &Tx{innerTx: inner, lease: op.lease, ownsLease: op.ownsLease}
-	op.ownsLease = false
+	tx := &Tx{innerTx: inner, loan: op.loan, ownsLoan: op.ownsLoan}
+	op.ownsLoan = false
 	return tx
 }

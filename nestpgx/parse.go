@@ -10,8 +10,8 @@ import (
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
 
+	"github.com/nestpool/nestpool/internal/adapter/secret"
 	"github.com/nestpool/nestpool/internal/broker/pgxwire"
-	"github.com/nestpool/nestpool/internal/secret"
 )
 
 // ParseConfig reads a connection string as [pgx.ParseConfig] does, and takes

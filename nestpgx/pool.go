@@ -10,7 +10,7 @@ import (
 	"github.com/nestpool/nestpool"
 	"github.com/nestpool/nestpool/internal/adapter"
 	"github.com/nestpool/nestpool/internal/adapter/readahead"
-	"github.com/nestpool/nestpool/internal/secret"
+	"github.com/nestpool/nestpool/internal/adapter/secret"
 )
 
 // Pool is a pool of PostgreSQL connections, safe for concurrent use.
@@ -113,7 +113,7 @@ func (p *Pool) Acquire(ctx context.Context) (*Conn, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &Conn{lease: l}, nil
+	return &Conn{loan: l}, nil
 }
 
 // AcquireFunc calls f with a connection and releases it when f returns or
@@ -178,6 +178,6 @@ func (p *Pool) start(ctx context.Context, mode adapter.Mode) operation {
 	if op.ended {
 		l.release()
 	}
-	op.ownsLease = true
+	op.ownsLoan = true
 	return op
 }

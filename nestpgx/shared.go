@@ -19,7 +19,7 @@ type sharedRows struct {
 
 func shareRows(inner *rows) pgx.Rows {
 	r := &sharedRows{rows: inner}
-	inner.op.lease.unit.LeaveOpen(func() {
+	inner.op.loan.unit.LeaveOpen(func() {
 		ifFree(&r.mu, &inner.op, inner.Close)
 	})
 	return r
@@ -69,7 +69,7 @@ type sharedRow struct {
 
 func shareRow(inner *row) pgx.Row {
 	r := &sharedRow{row: inner}
-	inner.op.lease.unit.LeaveOpen(func() {
+	inner.op.loan.unit.LeaveOpen(func() {
 		ifFree(&r.mu, &inner.op, func() { _ = inner.Scan() }) // the only way to close a Row
 	})
 	return r

@@ -9,7 +9,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 
-	"github.com/nestpool/nestpool/internal/sizing"
+	"github.com/nestpool/nestpool/internal/adapter"
 )
 
 func TestPoolSpareIsReadAndKeptFromTheServer(t *testing.T) {
@@ -73,7 +73,7 @@ func TestSparesComeOutOfMaxConnsOrAreDroppedWithAWarning(t *testing.T) {
 				require.Contains(t, log.String(), test.warning)
 				require.Equal(t, test.warning == "", log.Len() == 0, log.String())
 
-				total := sizing.Sum(test.want) + test.spares
+				total := adapter.Sum(test.want) + test.spares
 				require.Equal(t, total, pool.Snapshot().Stats.Cap)
 				require.EqualValues(t, total, pool.Stat().MaxConns())
 				require.EqualValues(t, total, pool.Config().MaxConns)

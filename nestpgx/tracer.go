@@ -12,7 +12,7 @@ import (
 	"github.com/jackc/pgx/v5/multitracer"
 	"github.com/jackc/pgx/v5/pgxpool"
 
-	"github.com/nestpool/nestpool/internal/errand"
+	"github.com/nestpool/nestpool/internal/callback"
 )
 
 // An AcquireTracer in ConnConfig.Tracer, or in a [multitracer.Tracer] there, is
@@ -70,7 +70,7 @@ func (p *Pool) traceRelease(data TraceReleaseData) {
 func findTracers(c *Config) tracers {
 	guards := map[any]*nilGuard{} // a tracer stops hearing of acquires and of releases together
 	guard := func(tracer any) *nilGuard {
-		g := &nilGuard{tracer: tracer, errands: errand.Runner{Logger: c.Options.Logger, Pool: c.Options.Name}}
+		g := &nilGuard{tracer: tracer, callbacks: callback.Runner{Logger: c.Options.Logger, Pool: c.Options.Name}}
 		if reflect.ValueOf(tracer).Comparable() {
 			g = cmp.Or(guards[tracer], g)
 			guards[tracer] = g
@@ -113,9 +113,9 @@ func flatten[Ours, Theirs any](tracer any, listed func(*multitracer.Tracer) []Th
 
 // A nilGuard calls a tracer written for pgxpool until it shows that it cannot do without the pool.
 type nilGuard struct {
-	tracer  any
-	errands errand.Runner
-	tripped atomic.Bool
+	tracer    any
+	callbacks callback.Runner
+	tripped   atomic.Bool
 }
 
 func (g *nilGuard) TraceAcquireStart(ctx context.Context, _ *Pool, data TraceAcquireStartData) context.Context {
@@ -144,7 +144,7 @@ func (g *nilGuard) call(trace func()) {
 			panic(v)
 		}
 		if !g.tripped.Swap(true) {
-			g.errands.Warn(true, "nestpgx: a tracer needs a *pgxpool.Pool, so it hears of no more acquires and releases; "+
+			g.callbacks.Warn(true, "nestpgx: a tracer needs a *pgxpool.Pool, so it hears of no more acquires and releases; "+
 				"implement nestpgx.AcquireTracer and nestpgx.ReleaseTracer instead", "tracer", fmt.Sprintf("%T", g.tracer))
 		}
 	}()

@@ -6,7 +6,7 @@ import (
 	"github.com/jackc/pgx/v5"
 
 	"github.com/nestpool/nestpool"
-	"github.com/nestpool/nestpool/internal/transact"
+	"github.com/nestpool/nestpool/internal/adapter/transact"
 )
 
 // ErrRollbackOnly means that Transact's function returned nil although an inner
@@ -39,20 +39,20 @@ func (p *Pool) newManager() *manager {
 	return &manager{
 		Pool:  p.core,
 		Abort: (*session).abort,
-		Begin: func(ctx context.Context, loan nestpool.Conn[*session], options pgx.TxOptions) (pgx.Tx, error) {
-			tx, err := loan.Value().conn.BeginTx(ctx, options)
-			lease{pool: p, loan: loan}.report(ctx, err)
+		Begin: func(ctx context.Context, handle nestpool.Conn[*session], options pgx.TxOptions) (pgx.Tx, error) {
+			tx, err := handle.Value().conn.BeginTx(ctx, options)
+			loan{pool: p, handle: handle}.report(ctx, err)
 			return tx, err
 		},
-		IsSound: func(loan nestpool.Conn[*session], _ error) bool { return loan.Value().endLoan(p.config, false) },
-		End: func(ctx context.Context, loan nestpool.Conn[*session], tx pgx.Tx, commit bool) (sound bool, err error) {
-			s := loan.Value()
+		IsSound: func(handle nestpool.Conn[*session], _ error) bool { return handle.Value().endLoan(p.config, false) },
+		End: func(ctx context.Context, handle nestpool.Conn[*session], tx pgx.Tx, commit bool) (sound bool, err error) {
+			s := handle.Value()
 			if commit {
 				err = tx.Commit(ctx)
 			} else {
 				err = s.cutOffAfter(ctx, tx.Rollback)
 			}
-			lease{pool: p, loan: loan}.report(ctx, err)
+			loan{pool: p, handle: handle}.report(ctx, err)
 			// A rollback, also to a savepoint, may have undone what the tag stands for.
 			tagHolds := !s.taggedInTx || commit && err == nil && !s.hadSavepoint
 			s.taggedInTx, s.hadSavepoint = false, false

@@ -17,11 +17,11 @@ type innerTx = pgx.Tx
 // methods fail with [pgx.ErrTxClosed], so a deferred Rollback is harmless.
 type Tx struct {
 	innerTx
-	lease     lease
-	root      *Tx  // for a savepoint, the real transaction
-	ownsLease bool // the loan ends with the transaction
-	number    int  // if it is an open savepoint of Transact's
-	closed    bool
+	loan     loan
+	root     *Tx  // for a savepoint, the real transaction
+	ownsLoan bool // the loan ends with the transaction
+	number   int  // if it is an open savepoint of Transact's
+	closed   bool
 }
 
 // Begin creates a savepoint. Ending that never releases the connection.
@@ -30,8 +30,8 @@ func (tx *Tx) Begin(ctx context.Context) (pgx.Tx, error) {
 	if err != nil {
 		return nil, err
 	}
-	savepoint := &Tx{innerTx: inner, lease: tx.lease, root: cmp.Or(tx.root, tx)}
-	if unit := tx.lease.unit; unit != nil {
+	savepoint := &Tx{innerTx: inner, loan: tx.loan, root: cmp.Or(tx.root, tx)}
+	if unit := tx.loan.unit; unit != nil {
 		savepoint.number = unit.OpenSavepoint(nil)
 	}
 	return savepoint, nil
@@ -77,14 +77,14 @@ func (tx *Tx) CopyFrom(ctx context.Context, tableName pgx.Identifier, columnName
 
 // Conn returns the underlying connection, as [Conn.Conn] does.
 func (tx *Tx) Conn() *pgx.Conn {
-	tx.lease.expose()
+	tx.loan.expose()
 	return tx.innerTx.Conn()
 }
 
 // LargeObjects returns the transaction's large objects. ThinkTimeout leaves the
 // loan alone from then on.
 func (tx *Tx) LargeObjects() pgx.LargeObjects {
-	tx.lease.expose()
+	tx.loan.expose()
 	return tx.innerTx.LargeObjects()
 }
 
@@ -93,7 +93,7 @@ func (tx *Tx) start(ctx context.Context) operation {
 	if tx.closed || tx.root != nil && tx.root.closed {
 		return refused(pgx.ErrTxClosed)
 	}
-	op := tx.lease.start(ctx)
+	op := tx.loan.start(ctx)
 	op.target = tx.innerTx
 	return op
 }
@@ -101,12 +101,12 @@ func (tx *Tx) start(ctx context.Context) operation {
 func (tx *Tx) finish(ctx context.Context, commit bool) error {
 	op := tx.start(ctx)
 	tx.closed = true
-	if tx.ownsLease {
-		defer tx.lease.release()
+	if tx.ownsLoan {
+		defer tx.loan.release()
 	}
 	_, err := run(op, func() (struct{}, error) { return struct{}{}, endTx(ctx, tx.innerTx, commit) })
 	if tx.number != 0 {
-		tx.lease.unit.CloseSavepoint(tx.number, commit, err)
+		tx.loan.unit.CloseSavepoint(tx.number, commit, err)
 		tx.number = 0
 	}
 	return err

@@ -7,14 +7,12 @@ import (
 
 	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/jackc/pgx/v5/pgtype"
-
-	"github.com/nestpool/nestpool/internal/peek"
 )
 
 // detachedTypeMap returns a map that decodes the fields as m does, but shares no changing state
 // with it, since m's connection will have another user. It returns nil if there is no such map.
 func detachedTypeMap(m *pgtype.Map, fields []pgconn.FieldDescription) *pgtype.Map {
-	defaults := peek.Field[map[reflect.Type]string](m, "reflectTypeToName") // which Copy leaves out
+	defaults := defaultTypesOf(m) // which Copy leaves out
 	if defaults == nil {
 		return nil
 	}
@@ -41,7 +39,7 @@ func detachField(field pgconn.FieldDescription, m *pgtype.Map) bool {
 
 // detachAll detaches every registered type. pgx has no way to list those.
 func detachAll(m *pgtype.Map) bool {
-	registered := peek.Field[map[uint32]*pgtype.Type](m, "oidToType")
+	registered := registeredTypesOf(m)
 	if registered == nil {
 		return false
 	}

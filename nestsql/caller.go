@@ -1,10 +1,10 @@
 package nestsql
 
 import (
-	"runtime"
 	"slices"
 	"strings"
-	"sync"
+
+	"github.com/nestpool/nestpool/internal/goroutine"
 )
 
 // database/sql does not tell a driver why it calls, so the stack has to. A call
@@ -35,43 +35,28 @@ var purposes = map[string]purpose{
 	"database/sql.(*Tx).awaitDone":             cancelledTx,
 }
 
-var purposeByPC sync.Map
-
 // purposeOfCall returns the first of the candidates that it finds among the given
 // number of frames above its caller.
 func purposeOfCall(depth int, candidates ...purpose) purpose {
-	var stack [24]uintptr
-	for _, pc := range stack[:runtime.Callers(3, stack[:depth])] {
-		found, known := purposeByPC.Load(pc)
-		if !known {
-			frame, _ := runtime.CallersFrames([]uintptr{pc}).Next()
-			found = purposes[frame.Function]
-			purposeByPC.Store(pc, found)
-		}
-		if slices.Contains(candidates, found.(purpose)) {
-			return found.(purpose)
-		}
+	isCandidate := func(f *goroutine.Frame) bool { return slices.Contains(candidates, purposes[f.Function]) }
+	if f := goroutine.CalledFrom(depth+1, isCandidate); f != nil {
+		return purposes[f.Function]
 	}
 	return unknown
 }
 
-// statements are the calls that give their connection back by themselves, if their rows
-// are read ahead.
+// statements are the calls that give their connection back by themselves, once their rows are read.
 var statements = []string{"(*DB).exec", "(*DB).query", "(*DB).prepare", "(*DB).PingContext", "(*Stmt).connStmt"}
 
 // isStatement reports whether the innermost call of database/sql's on this goroutine is one.
-func isStatement() bool {
-	var stack [48]uintptr
-	frames, isInside := runtime.CallersFrames(stack[:runtime.Callers(2, stack[:])]), false
-	for {
-		frame, more := frames.Next()
-		name, inside := strings.CutPrefix(frame.Function, "database/sql.")
-		if inside && slices.Contains(statements, name) {
-			return true
-		}
-		if !more || isInside && !inside {
-			return false
-		}
-		isInside = inside
-	}
+func isStatement() (found bool) {
+	wasInside := false
+	goroutine.CalledFrom(goroutine.MaxDepth, func(f *goroutine.Frame) bool {
+		name, isInside := strings.CutPrefix(f.Function, "database/sql.")
+		found = isInside && slices.Contains(statements, name)
+		hasLeft := wasInside && !isInside
+		wasInside = isInside
+		return found || hasLeft
+	})
+	return found
 }

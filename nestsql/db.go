@@ -9,7 +9,7 @@ import (
 	"slices"
 
 	"github.com/nestpool/nestpool"
-	"github.com/nestpool/nestpool/internal/secret"
+	"github.com/nestpool/nestpool/internal/adapter/secret"
 )
 
 // DB is a [sql.DB] whose connections come from a nestpool. Hand the embedded

@@ -3,11 +3,8 @@ package nestsql
 import (
 	"context"
 	"database/sql"
-	"sync"
 	"sync/atomic"
 	"time"
-
-	"github.com/nestpool/nestpool/internal/peek"
 )
 
 // A front is the sql.DB that callers use. Settings made on it are meant for real
@@ -16,11 +13,7 @@ type front struct {
 	db          *sql.DB
 	lostAHandle atomic.Bool // perhaps to a new setting
 
-	// The DB's own fields, since it has no getters. All are nil if one is not found.
-	lock               *sync.Mutex
-	maxOpen, maxIdle   *int
-	lifetime, idleTime *time.Duration
-	waits              *int64
+	private
 
 	adopting    chan struct{} // not a mutex, as waiting for that would stop a synctest bubble's clock
 	queuedSeen  int64
@@ -47,25 +40,10 @@ func (s *source) openFront() {
 	db := sql.OpenDB(s)
 	s.db, s.adopting = db, make(chan struct{}, 1)
 	db.SetMaxIdleConns(spareHandles)
-	s.maxOpen, s.maxIdle = peek.Field[int](db, "maxOpen"), peek.Field[int](db, "maxIdleCount")
-	s.lifetime, s.idleTime = peek.Field[time.Duration](db, "maxLifetime"), peek.Field[time.Duration](db, "maxIdleTime")
-	s.waits = peek.Field[int64](db, "waitCount")
-	if s.maxOpen != nil && s.maxIdle != nil && s.lifetime != nil && s.idleTime != nil && s.waits != nil {
-		s.lock = peek.Field[sync.Mutex](db, "mu")
-	}
+	s.private = privateOf(db)
 	if s.lock == nil {
 		s.warn("with this release of Go, only SetMaxOpenConns has an effect on the inner *sql.DB")
 	}
-}
-
-func (f *front) read() frontSettings {
-	if f.lock == nil {
-		stats := f.db.Stats()
-		return frontSettings{maxOpen: stats.MaxOpenConnections, maxIdle: spareHandles, queued: stats.WaitCount}
-	}
-	f.lock.Lock()
-	defer f.lock.Unlock()
-	return frontSettings{*f.maxOpen, *f.maxIdle, *f.lifetime, *f.idleTime, *f.waits}
 }
 
 // A wakeUp is the context of a call that must fail. Lifting the front DB's limit

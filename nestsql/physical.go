@@ -19,7 +19,7 @@ type physical struct {
 	conn       driver.Conn
 	resetter   driver.SessionResetter // conn, or nil
 	validator  driver.Validator       // conn, or nil
-	wire       *adapter.Lease         // nil unless the pool is routed
+	wire       *adapter.BrokerSession // nil unless the pool is routed
 	statements statementCache
 	open       []resource // what the holder has open, in case it loses the connection
 	faultsSeen int64      // source.faults when it was last known to work
@@ -38,7 +38,7 @@ func (s *source) dial(ctx context.Context) (*physical, error) {
 	if err != nil {
 		return nil, s.secrets.Hide(err)
 	}
-	c := &physical{traits: traitsOf(conn), source: s, conn: conn, wire: adapter.LeaseIn(ctx), faultsSeen: s.faults.Load()}
+	c := &physical{traits: traitsOf(conn), source: s, conn: conn, wire: adapter.BrokerSessionIn(ctx), faultsSeen: s.faults.Load()}
 	c.resetter, _ = conn.(driver.SessionResetter)
 	c.validator, _ = conn.(driver.Validator)
 	return c, nil

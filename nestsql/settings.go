@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"github.com/nestpool/nestpool"
-	"github.com/nestpool/nestpool/internal/sizing"
+	"github.com/nestpool/nestpool/internal/adapter"
 )
 
 // unlimited is a primary partition that no server could fill.
@@ -64,7 +64,7 @@ func (s *source) keepSize() {
 // adoptLimit may lower a chosen size, but not raise it: set-up code that was
 // pasted from an ORM's manual would turn a pool of 10 into one of 100.
 func (s *source) adoptLimit(n int) {
-	ceiling := s.primary + sizing.Sum(s.reserved) + s.spare
+	ceiling := s.primary + adapter.Sum(s.reserved) + s.spare
 	if s.primary == 0 || n < ceiling {
 		s.setTotal(n)
 		return
@@ -80,9 +80,9 @@ func (s *source) setTotal(n int) (ok bool) {
 	if n <= 0 || n > unlimited {
 		n = unlimited
 	}
-	primary, reserved := sizing.Split(n)
+	primary, reserved := adapter.Split(n)
 	if chosen := s.options.Reserved; chosen != nil {
-		if room := n - sizing.Sum(chosen); room > 0 {
+		if room := n - adapter.Sum(chosen); room > 0 {
 			primary, reserved = room, chosen
 		} else if s.options.RouteByLevel {
 			s.warn("SetMaxOpenConns leaves no room for the routes, and was ignored", "limit", n, "reserved", chosen)
@@ -93,14 +93,14 @@ func (s *source) setTotal(n int) (ok bool) {
 	}
 	s.isCapped = n < unlimited
 	s.dialsForEach.Store(s.keepsNone && !s.isCapped)
-	primary, spares := sizing.TakeSpares(primary, s.options.Spare)
+	primary, spares := adapter.TakeSpares(primary, s.options.Spare)
 	if s.isCapped {
-		s.warnOfSize(sizing.Cut{Total: n, Primary: primary, Spares: spares, ChosenPrimary: s.options.Primary, WantedSpares: s.options.Spare})
+		s.warnOfSize(adapter.Cut{Total: n, Primary: primary, Spares: spares, ChosenPrimary: s.options.Primary, WantedSpares: s.options.Spare})
 	}
 	return s.resize(primary, reserved, spares)
 }
 
-func (s *source) warnOfSize(cut sizing.Cut) {
+func (s *source) warnOfSize(cut adapter.Cut) {
 	why, size := cut.Surprise()
 	if why == "" || s.warnedOfSize {
 		return

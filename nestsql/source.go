@@ -11,7 +11,7 @@ import (
 	"github.com/nestpool/nestpool"
 	"github.com/nestpool/nestpool/internal/adapter"
 	"github.com/nestpool/nestpool/internal/adapter/readahead"
-	"github.com/nestpool/nestpool/internal/secret"
+	"github.com/nestpool/nestpool/internal/adapter/secret"
 )
 
 // A source is the connector behind the sql.DB in front. What it gives that DB

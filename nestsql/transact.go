@@ -8,7 +8,7 @@ import (
 	"regexp"
 
 	"github.com/nestpool/nestpool"
-	"github.com/nestpool/nestpool/internal/transact"
+	"github.com/nestpool/nestpool/internal/adapter/transact"
 )
 
 // ErrRollbackOnly means that Transact's function returned nil although an inner

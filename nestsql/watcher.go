@@ -51,12 +51,9 @@ func (s *source) lookAround() {
 	s.isAwake.Store(false)
 	// database/sql keeps its lock while a statement is closed, and waiting for a
 	// lock would stop the clock of a synctest bubble.
-	if s.lock != nil {
-		if !s.lock.TryLock() {
-			s.watch()
-			return
-		}
-		s.lock.Unlock()
+	if s.isLocked() {
+		s.watch()
+		return
 	}
 	// A caller that queues in the front DB runs none of our code.
 	s.adoptSettings()

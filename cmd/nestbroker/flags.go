@@ -12,9 +12,9 @@ import (
 	"time"
 
 	"github.com/nestpool/nestpool"
+	"github.com/nestpool/nestpool/internal/adapter/secret"
 	"github.com/nestpool/nestpool/internal/broker/daemon"
 	"github.com/nestpool/nestpool/internal/broker/protocol"
-	"github.com/nestpool/nestpool/internal/secret"
 )
 
 type command struct {

@@ -31,13 +31,13 @@ func TestStatusShowsWhoHoldsAndWhoWaits(t *testing.T) {
 
 	text, err := s.command("-socket", s.Socket, "status", "-json").Output()
 	require.NoError(t, err)
-	party := `"process": "broker.test", "user": "postgres", "database": "` + s.db.Name + `", "seconds": 0`
+	process := `"process": "broker.test", "user": "postgres", "database": "` + s.db.Name + `", "seconds": 0`
 	assert.JSONEq(t, fmt.Sprintf(`{"server": %q, "draining": false, "levels": [
 		{"level": 0, "size": 1, "open": 1, "logins": 1, "loans": 1, "recalls": 0,
 			"holders": [{"pid": %d, %s, "application": "billing", "state": "busy", "backend_pid": %s}],
 			"waiters": [{"pid": %d, %[3]s, "application": "(hidden)", "state": "waiting"}]},
 		{"level": 1, "size": 1, "open": 0, "logins": 0, "loans": 0, "recalls": 0, "holders": [], "waiters": []}]}`,
-		s.db.Server.Addr(), holder.cmd.Process.Pid, party, session, waiter.cmd.Process.Pid),
+		s.db.Server.Addr(), holder.cmd.Process.Pid, process, session, waiter.cmd.Process.Pid),
 		seconds.ReplaceAllString(string(text), `"seconds": 0`))
 }
 

@@ -1,5 +1,6 @@
-// Package adapter is the part of the core that only nestsql and nestpgx use. It
-// is kept out of the public API, since whatever is exported stays for good.
+// Package adapter is what nestsql and nestpgx know of the core beyond its public API, and what
+// they have in common: the rule for dividing a total, and the errors of dials. The root package
+// reads its settings. It is internal, since whatever is exported stays for good.
 package adapter
 
 import (
@@ -57,10 +58,6 @@ type Settings struct {
 
 	// WorkIsRemote says that a holder at work waits only for the server.
 	WorkIsRemote bool
-
-	// IsTimeless says that its connections neither age nor go stale, so that a request which
-	// does not wait can do with a recent reading of the clock.
-	IsTimeless bool
 
 	// IsStatement is called on a waiting request's goroutine, in a stall.
 	IsStatement func() bool
@@ -144,5 +141,19 @@ var (
 	ErrStuck = fmt.Errorf("%w, and the driver has not returned", ErrOverdue)
 )
 
-// Attach puts extras, an *Extras, in options, a *nestpool.Options. The core sets it.
-var Attach func(options, extras any)
+// A Slot is the field of nestpool.Options in which an adapter leaves its Extras.
+type Slot struct{ extras any }
+
+func (s *Slot) slot() *Slot { return s }
+
+// Options is a *nestpool.Options, which embeds a Slot.
+type Options interface{ slot() *Slot }
+
+// Attach puts extras in o, for nestpool.New to find.
+func Attach[T, C any](o Options, extras *Extras[T, C]) { o.slot().extras = extras }
+
+// Attached returns nil if o has no extras for such a pool.
+func Attached[T, C any](o Options) *Extras[T, C] {
+	extras, _ := o.slot().extras.(*Extras[T, C])
+	return extras
+}

@@ -1,4 +1,5 @@
-// Package clock keeps one pool's time, and serves all its deadlines with one timer.
+// Package clock keeps one pool's time, and serves all its deadlines with one timer. It also wakes
+// waiters, since both must allow for callers in testing/synctest bubbles. The root package owns each Clock.
 package clock
 
 import "time"
@@ -26,7 +27,7 @@ type Clock struct {
 	reading Reading       // the latest
 	offset  time.Duration // from a real reading to now
 	ticking bool          // now is less than a tick old
-	unarmed bool          // a visitor could not set the timer for wakeAt
+	unarmed bool          // a caller in a bubble could not set the timer for wakeAt
 
 	bubbleBorn bool
 	tick       time.Duration
@@ -112,7 +113,7 @@ func (c *Clock) WakeBy(at time.Duration) {
 		return
 	}
 	c.wakeAt = at
-	c.unarmed = c.IsVisitor(Read())
+	c.unarmed = c.IsOtherBubble(Read())
 	switch {
 	case c.unarmed:
 	case at <= c.now:
@@ -142,19 +143,16 @@ func (c *Clock) WakeAt() time.Duration { return c.wakeAt }
 
 // Stop turns the alarm off, until it is set again.
 func (c *Clock) Stop() {
-	if c.timer != nil && !c.IsVisitor(Read()) {
+	if c.timer != nil && !c.IsOtherBubble(Read()) {
 		c.timer.Stop()
 	}
 	c.wakeAt, c.ticking = Forever, false
 }
 
-// IsVisitor reports whether r was read in a bubble that the clock is not in. Such a
+// IsOtherBubble reports whether r was read in a bubble that the clock is not in. Such a
 // caller may share no channel or timer of its own, as touching one from outside is
 // fatal. It waits by polling, and stands in for the alarm.
-func (c *Clock) IsVisitor(r Reading) bool { return r < 0 && !c.bubbleBorn }
+func (c *Clock) IsOtherBubble(r Reading) bool { return r < 0 && !c.bubbleBorn }
 
-// IsBubbleBorn reports whether the clock was started in a bubble, which it may outlive.
-func (c *Clock) IsBubbleBorn() bool { return c.bubbleBorn }
-
-// IsVisited reports whether the latest reading was a visitor's.
-func (c *Clock) IsVisited() bool { return c.IsVisitor(c.reading) }
+// IsCallerInBubble is IsOtherBubble for the latest reading.
+func (c *Clock) IsCallerInBubble() bool { return c.IsOtherBubble(c.reading) }

@@ -79,13 +79,13 @@ func TestAVisitorAddsItsTimeAndLeavesTheTimerToOthers(t *testing.T) {
 		c.Advance(Read())
 		<-time.After(time.Hour)
 		c.Advance(Read())
-		assert.True(t, c.IsVisited())
+		assert.True(t, c.IsCallerInBubble())
 		assert.False(t, c.IsFresh())
 		assert.Equal(t, time.Hour, c.Now())
 		assert.Nil(t, c.timer)
 	})
 	c.Advance(Read())
-	assert.False(t, c.IsVisited())
+	assert.False(t, c.IsCallerInBubble())
 	assert.Greater(t, answer(), time.Hour)
 }
 
@@ -111,7 +111,7 @@ func TestAClockOutlivesTheBubbleOfItsBirth(t *testing.T) {
 	})
 	c.Advance(Read())
 	c.Stop()
-	assert.True(t, c.IsBubbleBorn())
+	assert.True(t, c.bubbleBorn)
 	assert.Equal(t, time.Hour, c.Now())
 }
 

@@ -1,5 +1,6 @@
-// Package goroutine tells which goroutine is running. It is the only code in
-// nestpool that depends on the runtime's internals.
+// Package goroutine tells which goroutine is running, where it was called from, and what a dump
+// says of the others. It is the only code in nestpool that depends on the runtime's internals.
+// The root package and the adapters call it, to find owners and to word reports.
 package goroutine
 
 import (

@@ -1,5 +1,6 @@
-// Package owner answers "who is asking?": the tokens in contexts, the lineage of a
-// request, and the permits that each owner holds in one pool.
+// Package owner answers "who is asking?". It owns the tokens in contexts, the ancestors of a
+// request, and the stack of permits that each owner holds in one pool. The root package calls it:
+// owner.go for tokens, and partition.go for the stacks.
 package owner
 
 import (
@@ -44,18 +45,6 @@ func (t *Token) Holder() *Token {
 	return t
 }
 
-// SoleOwner returns the whole lineage of a request with token t, if that is one owner or
-// none. The arguments are as for Lineage.Add.
-func (t *Token) SoleOwner(asker Thread) (_ ID, ok bool) {
-	switch {
-	case t == nil:
-		return asker.Goroutine, asker.Job == 0
-	case asker.Goroutine == 0:
-		return t.id, t.parent == nil && !t.joint
-	}
-	return asker.Goroutine, asker.Job == 0 && t.maker == asker && t.parent == nil && !t.joint
-}
-
 // NoteFatal tells t's ancestors of an error that has broken a connection of t's.
 func (t *Token) NoteFatal(err error) {
 	for up := t.parent; up != nil; up = up.parent {
@@ -71,33 +60,24 @@ func (t *Token) Fatal() error {
 	return nil
 }
 
-// A Lineage is the owner of a request, and then everyone else whose permits count
-// toward its level. It may name one twice.
-type Lineage struct {
+// Ancestors are the owner of a request, and then everyone else whose permits count
+// toward its level. One may be named twice.
+type Ancestors struct {
 	few    [4]ID // so that the usual ones need no allocation
 	many   []ID
 	parent ID // the first that is neither the holder nor its goroutine
 	len    int32
 
-	// own is how many are the owner and its ancestors, if a guest asks on its behalf.
+	// own is how many are the owner and its ancestors, if a unit's first user asks on its behalf.
 	own         int32
 	byGoroutine bool
 	isAlone     bool
 }
 
-// Add appends the lineage of a request with token t, which may be nil. The asker is
+// Add appends the ancestors of a request with token t, which may be nil. The asker is
 // the zero Thread unless owners are goroutines, for which a token stands for its maker.
-// A second call adds a guest, who asks on the first one's behalf.
-func (l *Lineage) Add(t *Token, asker Thread, byGoroutine bool) {
-	// Mostly there is a goroutine and nothing else, or only a token that it made itself.
-	if _, isSole := t.SoleOwner(asker); isSole && l.len == 0 && asker.Goroutine != 0 {
-		l.few[0], l.len, l.byGoroutine, l.isAlone = asker.Goroutine, 1, true, true
-	} else {
-		l.walk(t, asker, byGoroutine)
-	}
-}
-
-func (l *Lineage) walk(t *Token, asker Thread, byGoroutine bool) {
+// A second call adds a unit's first user, who asks on the unit's behalf.
+func (l *Ancestors) Add(t *Token, asker Thread, byGoroutine bool) {
 	l.own, l.byGoroutine, l.many = l.len, byGoroutine, slices.Clip(l.many) // l may be a copy
 	joint := t != nil && t.joint
 	var last Thread
@@ -122,7 +102,7 @@ func (l *Lineage) walk(t *Token, asker Thread, byGoroutine bool) {
 	l.isAlone = l.own == 0 && l.len == alone
 }
 
-func (l *Lineage) addThread(t Thread) Thread {
+func (l *Ancestors) addThread(t Thread) Thread {
 	if t.Job != 0 {
 		l.add(t.Job)
 	}
@@ -132,7 +112,7 @@ func (l *Lineage) addThread(t Thread) Thread {
 	return t
 }
 
-func (l *Lineage) add(id ID) {
+func (l *Ancestors) add(id ID) {
 	switch {
 	case int(l.len) < len(l.few):
 		l.few[l.len] = id
@@ -145,7 +125,7 @@ func (l *Lineage) add(id ID) {
 }
 
 // IDs returns the owners, the holder first.
-func (l *Lineage) IDs() []ID {
+func (l *Ancestors) IDs() []ID {
 	if l.many != nil {
 		return l.many
 	}
@@ -153,13 +133,13 @@ func (l *Lineage) IDs() []ID {
 }
 
 // Holder returns the owner that the permit will count against, or 0.
-func (l *Lineage) Holder() ID { return l.few[0] }
+func (l *Ancestors) Holder() ID { return l.few[0] }
 
 // Parent returns the holder's parent, or 0.
-func (l *Lineage) Parent() ID { return l.parent }
+func (l *Ancestors) Parent() ID { return l.parent }
 
 // IsAlone reports whether it names nobody but the asking thread.
-func (l *Lineage) IsAlone() bool { return l.isAlone }
+func (l *Ancestors) IsAlone() bool { return l.isAlone }
 
-// HasGuest reports whether someone else asks on the holder's behalf.
-func (l *Lineage) HasGuest() bool { return l.own > 0 }
+// HasFirstUser reports whether someone else asks on the holder's behalf.
+func (l *Ancestors) HasFirstUser() bool { return l.own > 0 }

@@ -3,9 +3,9 @@ package queue
 import (
 	"slices"
 
-	"github.com/nestpool/nestpool/internal/heap"
-	"github.com/nestpool/nestpool/internal/index"
-	"github.com/nestpool/nestpool/internal/list"
+	"github.com/nestpool/nestpool/internal/container/heap"
+	"github.com/nestpool/nestpool/internal/container/index"
+	"github.com/nestpool/nestpool/internal/container/list"
 )
 
 // A group is the waiters that share a quota and the same holders among their owners,
@@ -46,180 +46,177 @@ type stake[R any] struct {
 	link  list.Link[*Waiter[R]]
 }
 
-// Groups returns the number of groups that move with some owner's level.
-func (l *Queue[R]) Groups() int { return len(l.groups) }
-
-// Watched returns the number of owners that the queue knows.
-func (l *Queue[R]) Watched() int { return l.watched.Len() }
-
-// watch returns the group under p that t belongs in.
-func (l *Queue[R]) watch(t *Waiter[R], p *group[R], owners []int64, levelOf func(int64) int) *group[R] {
-	t.stakes = slices.Grow(t.stakes[:0], len(owners))
+// watch returns the group under g that w belongs in.
+func (q *Queue[R]) watch(w *Waiter[R], g *group[R], owners []int64, levelOf func(int64) int) *group[R] {
+	w.stakes = slices.Grow(w.stakes[:0], len(owners))
 	for _, id := range slices.Backward(owners) {
-		w := l.watched.Get(id)
-		if w == nil {
-			w = l.freeWatches.Get()
-			w.level = levelOf(id)
-			w.isHolder = w.level > 0
-			l.watched.Add(&w.entry, w, id)
-		} else if w.waiters.Last() == t {
+		watched := q.watched.Get(id)
+		if watched == nil {
+			watched = q.freeWatches.Get()
+			watched.level = levelOf(id)
+			watched.isHolder = watched.level > 0
+			q.watched.Add(&watched.entry, watched, id)
+		} else if watched.waiters.Last() == w {
 			continue
 		}
-		t.stakes = append(t.stakes, stake[R]{watch: w})
-		w.waiters.PushBack(&t.stakes[len(t.stakes)-1].link, t)
-		if w.isHolder {
-			p = l.groupUnder(p, w)
+		w.stakes = append(w.stakes, stake[R]{watch: watched})
+		watched.waiters.PushBack(&w.stakes[len(w.stakes)-1].link, w)
+		if watched.isHolder {
+			g = q.groupUnder(g, watched)
 		}
 	}
-	return p
+	return g
 }
 
-func (l *Queue[R]) unwatch(t *Waiter[R]) {
-	for i := range t.stakes {
-		s := &t.stakes[i]
+func (q *Queue[R]) unwatch(w *Waiter[R]) {
+	for i := range w.stakes {
+		s := &w.stakes[i]
 		s.link.Remove()
 		if s.watch.waiters.Len() == 0 {
-			l.watched.Remove(&s.watch.entry)
-			l.freeWatches.Put(s.watch)
+			q.watched.Remove(&s.watch.entry)
+			q.freeWatches.Put(s.watch)
 		}
 		s.watch = nil
 	}
-	t.stakes = t.stakes[:0]
+	w.stakes = w.stakes[:0]
 }
 
-func (l *Queue[R]) groupUnder(parent *group[R], holder *watch[R]) *group[R] {
+func (q *Queue[R]) groupUnder(parent *group[R], holder *watch[R]) *group[R] {
 	key := groupKey[R]{parent, holder}
-	p := l.groups[key]
-	if p == nil {
-		p = l.freeGroups.Get()
-		p.groupKey, p.quota, p.level = key, parent.quota, max(parent.level, holder.level)
-		parent.children.PushBack(&p.sibling, p)
-		holder.groups.PushBack(&p.ofHolder, p)
-		if l.groups == nil {
-			l.groups = map[groupKey[R]]*group[R]{}
+	g := q.groups[key]
+	if g == nil {
+		g = q.freeGroups.Get()
+		g.groupKey, g.quota, g.level = key, parent.quota, max(parent.level, holder.level)
+		parent.children.PushBack(&g.sibling, g)
+		holder.groups.PushBack(&g.ofHolder, g)
+		if q.groups == nil {
+			q.groups = map[groupKey[R]]*group[R]{}
 		}
-		l.groups[key] = p
+		q.groups[key] = g
 	}
-	return p
+	return g
 }
 
-// prune forgets p and its ancestors, as far as nobody is in or under them.
-func (l *Queue[R]) prune(p *group[R]) {
-	for p.parent != nil && p.members.Len()+p.children.Len() == 0 {
-		parent := p.parent
-		delete(l.groups, p.groupKey)
-		p.sibling.Remove()
-		p.ofHolder.Remove()
-		*p = group[R]{}
-		l.freeGroups.Put(p)
-		p = parent
+// prune forgets g and its ancestors, as far as nobody is in or under them.
+func (q *Queue[R]) prune(g *group[R]) {
+	for g.parent != nil && g.members.Len()+g.children.Len() == 0 {
+		parent := g.parent
+		delete(q.groups, g.groupKey)
+		g.sibling.Remove()
+		g.ofHolder.Remove()
+		*g = group[R]{}
+		q.freeGroups.Put(g)
+		g = parent
 	}
 }
 
 // Moved says that an owner's level has changed.
-func (l *Queue[R]) Moved(owner int64, level int) {
-	w := l.watched.Get(owner)
-	if w == nil {
+func (q *Queue[R]) Moved(owner int64, level int) {
+	if q.watched.Len() == 0 {
 		return
 	}
-	w.level = level
-	if w.isHolder {
-		for p := range w.groups.All() {
-			l.relevel(p)
+	watched := q.watched.Get(owner)
+	if watched == nil {
+		return
+	}
+	watched.level = level
+	if watched.isHolder {
+		for g := range watched.groups.All() {
+			q.relevel(g)
 		}
 		return
 	}
-	w.isHolder = true
-	for t := range w.waiters.All() {
-		p := t.group
-		l.exit(t)
-		l.enter(t, l.groupUnder(p, w))
-		l.Unpark(p.quota)
+	watched.isHolder = true
+	for w := range watched.waiters.All() {
+		g := w.group
+		q.exit(w)
+		q.enter(w, q.groupUnder(g, watched))
+		q.Unpark(g.quota)
 	}
 }
 
-func (l *Queue[R]) relevel(p *group[R]) {
-	if level := max(p.parent.level, p.holder.level); level != p.level {
-		p.level = level
-		l.place(p)
-		l.Unpark(p.quota)
-		for child := range p.children.All() {
-			l.relevel(child)
+func (q *Queue[R]) relevel(g *group[R]) {
+	if level := max(g.parent.level, g.holder.level); level != g.level {
+		g.level = level
+		q.place(g)
+		q.Unpark(g.quota)
+		for child := range g.children.All() {
+			q.relevel(child)
 		}
 	}
 }
 
-func (l *Queue[R]) enter(t *Waiter[R], p *group[R]) {
-	t.group = p
-	p.members.PushBack(&t.inGroup, t)
-	if t.rank != ordinary {
-		p.ranked[t.rank].PushBack(&t.inRank, t)
+func (q *Queue[R]) enter(w *Waiter[R], g *group[R]) {
+	w.group = g
+	g.members.PushBack(&w.inGroup, w)
+	if w.rank != ordinary {
+		g.ranked[w.rank].PushBack(&w.inRank, w)
 	}
-	l.place(p)
+	q.place(g)
 }
 
-func (l *Queue[R]) exit(t *Waiter[R]) {
-	t.inGroup.Remove()
-	t.inRank.Remove()
-	l.place(t.group)
-	t.group = nil
+func (q *Queue[R]) exit(w *Waiter[R]) {
+	w.inGroup.Remove()
+	w.inRank.Remove()
+	q.place(w.group)
+	w.group = nil
 }
 
-// place puts p where its level and its first member say.
-func (l *Queue[R]) place(p *group[R]) {
+// place puts g where its level and its first member say.
+func (q *Queue[R]) place(g *group[R]) {
 	switch {
-	case p.members.Len() == 0:
-		p.moveTo(nil)
-	case p.level == 0 && p.quota != nil && (p.quota.IsFull() || p.lane == &p.quota.parked):
-		p.moveTo(&p.quota.parked)
+	case g.members.Len() == 0:
+		g.moveTo(nil)
+	case g.level == 0 && g.quota != nil && (g.quota.IsFull() || g.lane == &g.quota.parked):
+		g.moveTo(&g.quota.parked)
 	default:
-		p.moveTo(l.laneAt(p.level))
+		g.moveTo(q.laneAt(g.level))
 	}
 }
 
-// moveTo must also follow each change of p's members. The lane is nil if there are none.
-func (p *group[R]) moveTo(to *lane[R]) {
-	if from := p.lane; from != nil {
-		from.waiters -= p.counted
+// moveTo must also follow each change of g's members. The lane is nil if there are none.
+func (g *group[R]) moveTo(to *lane[R]) {
+	if from := g.lane; from != nil {
+		from.waiters -= g.counted
 		if from != to {
-			from.remove(p)
+			from.remove(g)
 		}
 	}
-	p.lane = to
-	p.counted = p.members.Len()
+	g.lane = to
+	g.counted = g.members.Len()
 	if to == nil {
 		return
 	}
-	to.waiters += p.counted
-	to.groups.Set(&p.node, p, p.members.First().arrival)
-	if p.level == 0 {
-		to.byRank.Set(&p.rankNode, p, p.best().rankKey())
+	to.waiters += g.counted
+	to.groups.Set(&g.node, g, g.members.First().arrival)
+	if g.level == 0 {
+		to.byRank.Set(&g.rankNode, g, g.best().rankKey())
 	}
 }
 
-func (q *lane[R]) remove(p *group[R]) {
-	q.groups.Remove(&p.node)
-	q.byRank.Remove(&p.rankNode)
-	if q.waiters == 0 {
-		q.lostTurns = 0
+func (l *lane[R]) remove(g *group[R]) {
+	l.groups.Remove(&g.node)
+	l.byRank.Remove(&g.rankNode)
+	if l.waiters == 0 {
+		l.lostTurns = 0
 	}
 }
 
 // best returns the member that goes first while the oldest is passed over.
-func (p *group[R]) best() *Waiter[R] {
-	for rank := range p.ranked {
-		if w := p.ranked[rank].First(); w != nil {
+func (g *group[R]) best() *Waiter[R] {
+	for rank := range g.ranked {
+		if w := g.ranked[rank].First(); w != nil {
 			return w
 		}
 	}
-	return p.members.Last()
+	return g.members.Last()
 }
 
 // rankKey is lowest for the waiter that goes first.
-func (t *Waiter[R]) rankKey() int64 {
+func (w *Waiter[R]) rankKey() int64 {
 	const rankWidth = 1 << 60
-	if t.rank == ordinary {
-		return int64(ordinary+1)*rankWidth - t.arrival
+	if w.rank == ordinary {
+		return int64(ordinary+1)*rankWidth - w.arrival
 	}
-	return int64(t.rank)*rankWidth + t.arrival
+	return int64(w.rank)*rankWidth + w.arrival
 }

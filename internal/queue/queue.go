@@ -1,13 +1,14 @@
 // Package queue knows who waits for a permit, and whose turn it is. It knows nothing
-// of permits themselves: its user says which are free, and when an owner's level changes.
+// of permits themselves. The root package's admission.go says which are free, and when an
+// owner's level changes.
 package queue
 
 import (
 	"iter"
 
-	"github.com/nestpool/nestpool/internal/heap"
-	"github.com/nestpool/nestpool/internal/index"
-	"github.com/nestpool/nestpool/internal/list"
+	"github.com/nestpool/nestpool/internal/container/heap"
+	"github.com/nestpool/nestpool/internal/container/index"
+	"github.com/nestpool/nestpool/internal/container/list"
 )
 
 const (
@@ -38,8 +39,8 @@ type Queue[R any] struct {
 	watched index.Index[*watch[R]]
 	groups  map[groupKey[R]]*group[R]
 
-	freeWatches list.Spares[watch[R]]
-	freeGroups  list.Spares[group[R]]
+	freeWatches list.FreeList[watch[R]]
+	freeGroups  list.FreeList[group[R]]
 }
 
 const tooDeep = MaxDepth
@@ -67,20 +68,20 @@ type lane[R any] struct {
 }
 
 // Len returns the number of requests that wait.
-func (l *Queue[R]) Len() int { return l.all.Len() }
+func (q *Queue[R]) Len() int { return q.all.Len() }
 
 // IsPlain reports whether all are first requests that have no quota, and wait on no holder.
-func (l *Queue[R]) IsPlain() bool { return l.plain.members.Len() == l.all.Len() }
+func (q *Queue[R]) IsPlain() bool { return q.plain.members.Len() == q.all.Len() }
 
 // WaitingAt returns the number that wait at a level, but for those that a Quota holds
 // back. At the queue's depth, it is the number that are too deep.
-func (l *Queue[R]) WaitingAt(level int) int { return l.laneAt(level).waiters }
+func (q *Queue[R]) WaitingAt(level int) int { return q.laneAt(level).waiters }
 
 // All yields the requests in order of arrival. The body may have the current one leave.
-func (l *Queue[R]) All() iter.Seq[R] {
+func (q *Queue[R]) All() iter.Seq[R] {
 	return func(yield func(R) bool) {
-		for t := range l.all.All() {
-			if !yield(t.request) {
+		for w := range q.all.All() {
+			if !yield(w.request) {
 				return
 			}
 		}
@@ -88,90 +89,91 @@ func (l *Queue[R]) All() iter.Seq[R] {
 }
 
 // Of yields the requests whose level depends on an owner. The body must leave the queue as it is.
-func (l *Queue[R]) Of(owner int64) iter.Seq[R] {
+func (q *Queue[R]) Of(owner int64) iter.Seq[R] {
 	return func(yield func(R) bool) {
-		w := l.watched.Get(owner)
-		if w == nil {
+		watched := q.watched.Get(owner)
+		if watched == nil {
 			return
 		}
-		for t := range w.waiters.All() {
-			if !yield(t.request) {
+		for w := range watched.waiters.All() {
+			if !yield(w.request) {
 				return
 			}
 		}
 	}
 }
 
-// IsWaiting reports whether t is in a queue.
-func (t *Waiter[R]) IsWaiting() bool { return t.group != nil }
-
-// Level returns the level at which t waits now.
-func (t *Waiter[R]) Level() int { return t.group.level }
+// Level returns the level at which w waits now.
+func (w *Waiter[R]) Level() int { return w.group.level }
 
 // Join adds a request. Its level is the highest of the owners', which levelOf gives
-// now and Moved from then on. q may be nil.
-func (l *Queue[R]) Join(t *Waiter[R], request R, q *Quota[R], owners []int64, levelOf func(int64) int) {
-	l.arrived++
-	t.request, t.arrival = request, l.arrived
-	l.Overload.arrived(&t.Wait)
-	t.rank = l.Overload.rankOf(&t.Wait, t.Wait.Since)
-	l.all.PushBack(&t.inAll, t)
-	p := &l.plain
-	if q != nil {
-		p = &q.plain
-		p.quota = q
+// now and Moved from then on. quota may be nil.
+func (q *Queue[R]) Join(w *Waiter[R], request R, quota *Quota[R], owners []int64, levelOf func(int64) int) {
+	q.arrived++
+	w.request, w.arrival = request, q.arrived
+	q.Overload.arrived(&w.Wait)
+	w.rank = q.Overload.rankOf(&w.Wait, w.Wait.Since)
+	q.all.PushBack(&w.inAll, w)
+	g := &q.plain
+	if quota != nil {
+		g = &quota.plain
+		g.quota = quota
 	}
 	if len(owners) > 0 {
-		p = l.watch(t, p, owners, levelOf)
+		g = q.watch(w, g, owners, levelOf)
 	}
-	l.enter(t, p)
+	q.enter(w, g)
 }
 
 // Leave removes a request, whether its turn has come or not.
-func (l *Queue[R]) Leave(t *Waiter[R]) {
-	t.inAll.Remove()
-	p := t.group
-	l.exit(t)
-	if p.quota != nil {
-		l.Unpark(p.quota)
+func (q *Queue[R]) Leave(w *Waiter[R]) {
+	w.inAll.Remove()
+	g := w.group
+	q.exit(w)
+	if g.quota != nil {
+		q.Unpark(g.quota)
 	}
-	if p.parent != nil {
-		l.prune(p)
+	if g.parent != nil {
+		q.prune(g)
 	}
-	if len(t.stakes) > 0 {
-		l.unwatch(t)
+	if len(w.stakes) > 0 {
+		q.unwatch(w)
 	}
 }
 
 // SetDepth says that levels from depth up are too deep.
-func (l *Queue[R]) SetDepth(depth int) {
-	if depth != l.depth {
-		l.depth = depth
-		for _, p := range l.groups {
-			l.place(p)
+func (q *Queue[R]) SetDepth(depth int) {
+	if depth != q.depth {
+		q.depth = depth
+		for _, g := range q.groups {
+			q.place(g)
 		}
 	}
 }
 
-// Oldest returns the request that has waited longest at a level above 0, or the zero R.
-func (l *Queue[R]) Oldest(level int) (none R) {
-	if w := l.laneAt(level).oldest(); w != nil {
-		return w.request
+// FindTooDeep returns a request that is too deep and matches, or the zero R.
+func (q *Queue[R]) FindTooDeep(matches func(R) bool) (none R) {
+	for g := range q.lanes[tooDeep].groups.All() {
+		for w := range g.members.All() {
+			if matches(w.request) {
+				return w.request
+			}
+		}
 	}
 	return none
 }
 
 // oldest returns nil if the lane is empty.
-func (q *lane[R]) oldest() *Waiter[R] {
-	if g := q.groups.First(); g != nil {
+func (l *lane[R]) oldest() *Waiter[R] {
+	if g := l.groups.First(); g != nil {
 		return g.members.First()
 	}
 	return nil
 }
 
-func (l *Queue[R]) laneAt(level int) *lane[R] {
-	if level >= l.depth {
+func (q *Queue[R]) laneAt(level int) *lane[R] {
+	if level >= q.depth {
 		level = tooDeep
 	}
-	return &l.lanes[level]
+	return &q.lanes[level]
 }

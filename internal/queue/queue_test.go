@@ -121,10 +121,10 @@ func TestTurnsFollowLevelsArrivalsAndQuotasAndNothingIsKept(t *testing.T) {
 		}
 		for r := range m.All() {
 			m.leave(r)
-			require.False(t, r.IsWaiting())
+			require.Nil(t, r.group)
 		}
 		m.check(t, quotas)
-		require.Zero(t, m.Len()+m.Groups()+m.Watched()+m.plain.children.Len())
+		require.Zero(t, m.Len()+len(m.groups)+m.watched.Len()+m.plain.children.Len())
 		for _, q := range quotas[1:] {
 			require.Equal(t, q.Out == 0, q.IsIdle())
 		}
@@ -138,7 +138,7 @@ func TestDeeperRequestsPassAnotherABoundedNumberOfTimes(t *testing.T) {
 		for range MaxPassOvers {
 			m.join(nil, 1)
 			m.serve(t, 0)
-			require.True(t, first.IsWaiting())
+			require.NotNil(t, first.group)
 		}
 		m.join(nil, 1)
 		require.Same(t, first, m.Next(0, MaxDepth, nil, 0))
@@ -163,10 +163,10 @@ func TestAFanOutMovesAsOneGroup(t *testing.T) {
 	for child := range int64(children) {
 		m.join(nil, child, parent)
 	}
-	assert.Zero(t, m.Groups())
+	assert.Zero(t, len(m.groups))
 	for _, level := range []int{1, 2, 0, 3} {
 		m.setLevel(parent, level)
-		assert.Equal(t, 1, m.Groups())
+		assert.Equal(t, 1, len(m.groups))
 		assert.Equal(t, children, m.WaitingAt(level))
 	}
 }

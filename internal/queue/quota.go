@@ -25,16 +25,16 @@ func (q *Quota[R]) IsIdle() bool { return q.Out+q.plain.members.Len()+q.plain.ch
 
 // parkFull sets aside the groups of full quotas as they reach the head of the
 // queue, so that they block nobody.
-func (l *Queue[R]) parkFull() {
-	for p := l.lanes[0].groups.First(); p != nil && p.quota.IsFull(); p = l.lanes[0].groups.First() {
-		p.moveTo(&p.quota.parked)
+func (q *Queue[R]) parkFull() {
+	for g := q.lanes[0].groups.First(); g != nil && g.quota.IsFull(); g = q.lanes[0].groups.First() {
+		g.moveTo(&g.quota.parked)
 	}
 }
 
-// Unpark must be called when q may have gained room. It returns one group to its
+// Unpark must be called when quota may have gained room. It returns one group to its
 // place in the queue; one too many is parked again.
-func (l *Queue[R]) Unpark(q *Quota[R]) {
-	if q.Parked() > 0 && !q.IsFull() {
-		q.parked.groups.First().moveTo(&l.lanes[0])
+func (q *Queue[R]) Unpark(quota *Quota[R]) {
+	if quota.Parked() > 0 && !quota.IsFull() {
+		quota.parked.groups.First().moveTo(&q.lanes[0])
 	}
 }

@@ -10,69 +10,69 @@ import "time"
 //
 // favourite is nil, or a first request that may have a permit and that a holder seems to wait
 // for. It goes ahead of the other first requests, but at most MaxPassOvers times running.
-func (l *Queue[R]) Next(lowest, highest int, favourite *Waiter[R], now time.Duration) (none R) {
+func (q *Queue[R]) Next(lowest, highest int, favourite *Waiter[R], now time.Duration) (none R) {
 	var turn *lane[R]
-	for level := min(highest, l.depth-1); level >= max(lowest, 1); level-- {
-		turn = contest(turn, &l.lanes[level])
+	for level := min(highest, q.depth-1); level >= max(lowest, 1); level-- {
+		turn = contest(turn, &q.lanes[level])
 	}
 
 	var last *Waiter[R] // the one that has the least priority
-	isFavoured := lowest == 0 && favourite != nil && l.favoured < MaxPassOvers
+	isFavoured := lowest == 0 && favourite != nil && q.favoured < MaxPassOvers
 	if isFavoured {
 		last = favourite
 	} else if lowest == 0 {
-		last = l.pickFirstRequest(now)
+		last = q.pickFirstRequest(now)
 	}
 	if highest >= MaxDepth {
-		last = earlier(last, l.lanes[tooDeep].oldest())
+		last = earlier(last, q.lanes[tooDeep].oldest())
 	}
 	if last != nil {
-		turn = contest(turn, l.laneAt(last.Level()))
+		turn = contest(turn, q.laneAt(last.Level()))
 	}
 
 	if turn == nil {
 		return none
 	}
 	turn.lostTurns = 0
-	if turn != &l.lanes[0] {
+	if turn != &q.lanes[0] {
 		return turn.oldest().request
 	}
 	if isFavoured {
-		l.favoured++
+		q.favoured++
 	} else {
-		l.favoured = 0
+		q.favoured = 0
 		if last != turn.oldest() {
-			l.passedOver++
+			q.passedOver++
 		}
 	}
-	l.Overload.served(&last.Wait, now)
+	q.Overload.served(&last.Wait, now)
 	return last.request
 }
 
 // pickFirstRequest returns nil if no first request may have a permit.
-func (l *Queue[R]) pickFirstRequest(now time.Duration) *Waiter[R] {
-	l.parkFull()
-	oldest := l.lanes[0].oldest()
-	if oldest == nil || l.KeepsOrder || !l.Overload.mayPassOver(&oldest.Wait, now) {
+func (q *Queue[R]) pickFirstRequest(now time.Duration) *Waiter[R] {
+	q.parkFull()
+	oldest := q.lanes[0].oldest()
+	if oldest == nil || q.KeepsOrder || !q.Overload.mayPassOver(&oldest.Wait, now) {
 		return oldest
 	}
-	best := l.bestRanked(now)
-	if best.rank != underWay && l.Overload.isYoung(&oldest.Wait, now) {
+	best := q.bestRanked(now)
+	if best.rank != underWay && q.Overload.isYoung(&oldest.Wait, now) {
 		return oldest
 	}
 	return best
 }
 
 // bestRanked needs a first request that may have a permit.
-func (l *Queue[R]) bestRanked(now time.Duration) *Waiter[R] {
-	first := &l.lanes[0]
+func (q *Queue[R]) bestRanked(now time.Duration) *Waiter[R] {
+	first := &q.lanes[0]
 	for {
 		g := first.byRank.First()
 		w := g.best()
 		switch {
 		case g.quota.IsFull():
 			g.moveTo(&g.quota.parked)
-		case l.Overload.rankOf(&w.Wait, now) > w.rank:
+		case q.Overload.rankOf(&w.Wait, now) > w.rank:
 			w.rank = ordinary
 			w.inRank.Remove()
 			g.moveTo(first)
@@ -83,16 +83,16 @@ func (l *Queue[R]) bestRanked(now time.Duration) *Waiter[R] {
 }
 
 // PassedOver counts the permits that have gone past the oldest first request, to a later one.
-func (l *Queue[R]) PassedOver() int64 { return l.passedOver }
+func (q *Queue[R]) PassedOver() int64 { return q.passedOver }
 
 // HoldBack reports whether the head of the first requests may lose one more permit to a
 // deeper request that has yet to come, and if so counts that.
-func (l *Queue[R]) HoldBack() bool {
-	q := &l.lanes[0]
-	if q.waiters == 0 || q.lostTurns >= MaxPassOvers {
+func (q *Queue[R]) HoldBack() bool {
+	first := &q.lanes[0]
+	if first.waiters == 0 || first.lostTurns >= MaxPassOvers {
 		return false
 	}
-	q.lostTurns++
+	first.lostTurns++
 	return true
 }
 

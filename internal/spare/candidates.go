@@ -5,9 +5,9 @@ import (
 	"slices"
 	"time"
 
-	"github.com/nestpool/nestpool/internal/heap"
-	"github.com/nestpool/nestpool/internal/index"
-	"github.com/nestpool/nestpool/internal/list"
+	"github.com/nestpool/nestpool/internal/container/heap"
+	"github.com/nestpool/nestpool/internal/container/index"
+	"github.com/nestpool/nestpool/internal/container/list"
 )
 
 // A Candidate is a waiter, with what its own goroutine has found out about it.

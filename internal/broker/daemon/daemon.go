@@ -17,7 +17,7 @@ import (
 	"time"
 
 	"github.com/nestpool/nestpool/internal/broker/sessions"
-	"github.com/nestpool/nestpool/internal/errand"
+	"github.com/nestpool/nestpool/internal/callback"
 )
 
 // A Config has the command's flags.
@@ -38,7 +38,7 @@ type Daemon struct {
 	server   *sessions.Server
 	listener *listener
 	running  sync.WaitGroup
-	warnings errand.Runner // for those who hold mu, since the log may be a full pipe
+	warnings callback.Runner // for those who hold mu, since the log may be a full pipe
 
 	mu         sync.Mutex
 	levels     []*level

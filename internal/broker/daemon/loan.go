@@ -10,7 +10,7 @@ import (
 	"github.com/nestpool/nestpool"
 	"github.com/nestpool/nestpool/internal/broker/protocol"
 	"github.com/nestpool/nestpool/internal/broker/sessions"
-	"github.com/nestpool/nestpool/internal/list"
+	"github.com/nestpool/nestpool/internal/container/list"
 )
 
 // A level's sessions serve no other, so whoever holds one at the highest level can always finish.

@@ -23,18 +23,18 @@ type Status struct {
 
 // A LevelStatus counts since the broker's start.
 type LevelStatus struct {
-	Level   int     `json:"level"`
-	Size    int     `json:"size"`
-	Open    int     `json:"open"`
-	Logins  int64   `json:"logins"`
-	Loans   int64   `json:"loans"`
-	Recalls int64   `json:"recalls"`
-	Holders []Party `json:"holders"`
-	Waiters []Party `json:"waiters"`
+	Level   int       `json:"level"`
+	Size    int       `json:"size"`
+	Open    int       `json:"open"`
+	Logins  int64     `json:"logins"`
+	Loans   int64     `json:"loans"`
+	Recalls int64     `json:"recalls"`
+	Holders []Process `json:"holders"`
+	Waiters []Process `json:"waiters"`
 }
 
-// A Party holds a session or waits for one.
-type Party struct {
+// A Process holds a session or waits for one.
+type Process struct {
 	PID     int    `json:"pid"`
 	Process string `json:"process"`
 	sessions.Label
@@ -49,22 +49,22 @@ func (d *Daemon) status() Status {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	s := Status{Server: d.server.Address(), Draining: d.isDraining}
-	party := func(c *client, class *sessions.Class, since time.Time, state string) Party {
-		return Party{PID: c.conn.Peer.PID, Label: class.Label(), State: state, Seconds: float64(time.Since(since).Milliseconds()) / 1000}
+	process := func(c *client, class *sessions.Class, since time.Time, state string) Process {
+		return Process{PID: c.conn.Peer.PID, Label: class.Label(), State: state, Seconds: float64(time.Since(since).Milliseconds()) / 1000}
 	}
 	for _, v := range d.levels {
 		stats := v.pool.Stats()
 		level := LevelStatus{
 			Level: v.number, Size: v.size, Open: stats.Open, Logins: stats.Dials, Loans: v.lent, Recalls: v.recalled,
-			Holders: []Party{}, Waiters: []Party{},
+			Holders: []Process{}, Waiters: []Process{},
 		}
 		for l := range v.loans.All() {
-			holder := party(l.client, l.class, l.since, phaseNames[l.client.word.Load().Phase()])
+			holder := process(l.client, l.class, l.since, phaseNames[l.client.word.Load().Phase()])
 			holder.BackendPID = l.session.PID()
 			level.Holders = append(level.Holders, holder)
 		}
 		for r := range v.requests.All() {
-			level.Waiters = append(level.Waiters, party(r.client, r.class, r.since, "waiting"))
+			level.Waiters = append(level.Waiters, process(r.client, r.class, r.since, "waiting"))
 		}
 		s.Levels = append(s.Levels, level)
 	}
@@ -75,10 +75,10 @@ func (d *Daemon) status() Status {
 func (d *Daemon) report(c *client) error {
 	s := d.status()
 	for _, level := range s.Levels {
-		for _, parties := range [][]Party{level.Holders, level.Waiters} {
-			for i := range parties {
-				name, _ := os.ReadFile(fmt.Sprintf("/proc/%d/comm", parties[i].PID)) // its arguments may have a password
-				parties[i].Process = strings.TrimSpace(string(name))
+		for _, processes := range [][]Process{level.Holders, level.Waiters} {
+			for i := range processes {
+				name, _ := os.ReadFile(fmt.Sprintf("/proc/%d/comm", processes[i].PID)) // its arguments may have a password
+				processes[i].Process = strings.TrimSpace(string(name))
 			}
 		}
 	}

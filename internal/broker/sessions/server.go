@@ -16,8 +16,8 @@ import (
 
 	"github.com/nestpool/nestpool"
 	"github.com/nestpool/nestpool/internal/adapter"
+	"github.com/nestpool/nestpool/internal/adapter/secret"
 	"github.com/nestpool/nestpool/internal/broker/pgxwire"
-	"github.com/nestpool/nestpool/internal/secret"
 )
 
 // A Server is the one PostgreSQL server of a broker.
