@@ -167,14 +167,14 @@ type Options struct {
 	// Setting it makes hold times exact.
 	OnRelease func(ReleaseEvent)
 
-	adapterSlot
+	adapterSlot //nolint:unused // adapter.Attach reaches it by a promoted method
 
 	// These follow from the others.
 	watchesHolders bool // loans have deadlines
 	timesLoans     bool // a release reads the clock
 }
 
-type adapterSlot = adapter.Slot
+type adapterSlot = adapter.Slot //nolint:unused // see Options
 
 // ClassOptions limit one class. All classes share the pool's cap. Under
 // RouteByLevel, Max limits only the first level, and the rest apply to each.

@@ -263,11 +263,11 @@ func (p *core) refusalLocked(r *request) error {
 	switch {
 	case p.isClosed:
 		return ErrClosed
-	case !p.admission.isTooDeep(r.level):
+	case !p.admission.refuses(r.level):
 		return nil
 	case r.mode == adapter.IfIdle:
 		return ErrNoneFree
-	case p.admission.refuses(r.level) && !p.seemsDeeperLocked(r, r.level):
+	case !p.seemsDeeperLocked(r, r.level):
 		return p.reports.tooDeepErrorLocked(r, r.level)
 	}
 	return nil

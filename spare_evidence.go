@@ -112,7 +112,8 @@ func (l *poolList) add(p *core) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	others := l.withoutLocked(p)
-	l.all = append(others[max(0, len(others)+1-most):], weak.Make(p))
+	l.all = others[max(0, len(others)+1-most):]
+	l.all = append(l.all, weak.Make(p))
 }
 
 func (l *poolList) remove(p *core) {

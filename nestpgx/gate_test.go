@@ -167,3 +167,15 @@ func TestEveryTypeInheritsTheInterfacesOfPgxsThatItImplements(t *testing.T) {
 		}
 	}
 }
+
+func TestALaterGuardSetsTheTotalAgainUnlessTheUserChoseIt(t *testing.T) {
+	config, err := pgxpool.ParseConfig("host=127.0.0.1 pool_min_conns=4")
+	require.NoError(t, err)
+	require.ErrorContains(t, Guard(config, nestpool.Options{Primary: 1}), "MinConns")
+	require.NoError(t, Guard(config, nestpool.Options{Primary: 1000}))
+	require.NoError(t, Guard(config, nestpool.Options{Primary: 2000}))
+	assert.EqualValues(t, 2002, config.MaxConns)
+
+	config.MaxConns = 500
+	assert.ErrorContains(t, Guard(config, nestpool.Options{Primary: 2000}), "Primary")
+}

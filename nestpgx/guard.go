@@ -52,9 +52,14 @@ func Guard(config *pgxpool.Config, o nestpool.Options) error {
 	if err := checkGuardOptions(o, total); err != nil {
 		return err
 	}
-	config.MaxConns, config.ConnConfig.RuntimeParams = total, params
 	g := &guard{options: o, number: lastGuard.Add(1), callbacks: callback.Runner{Logger: o.Logger, Pool: o.Name}}
-	config.ConnConfig.Tracer, config.ShouldPing = g.chain(config.ConnConfig.Tracer), g.shouldPing(config.ShouldPing)
+	if !isMaxConnsChosen(config) {
+		g.ownTotal = total
+	}
+	config.MaxConns = total
+	config.ConnConfig.RuntimeParams = params
+	config.ConnConfig.Tracer = g.chain(config.ConnConfig.Tracer)
+	config.ShouldPing = g.shouldPing(config.ShouldPing)
 	return nil
 }
 
@@ -67,6 +72,7 @@ type guard struct {
 
 	options   nestpool.Options
 	number    int64
+	ownTotal  int32 // MaxConns, unless the user chose that
 	callbacks callback.Runner
 	latest    atomic.Pointer[Gate] // most guards have one pool
 	gates     sync.Map             // keeps each *Gate, as a key, for as long as its pool
@@ -81,10 +87,10 @@ func (g *guard) chain(users pgx.QueryTracer) pgx.QueryTracer {
 		return g
 	}
 	t, w := multitracer.New(users, g), &wrapper{guard: g, users: multitracer.New(users)}
-	if len(w.users.PoolAcquireTracers) > 0 {
+	if len(w.PoolAcquireTracers) > 0 {
 		t.PoolAcquireTracers = []pgxpool.AcquireTracer{w}
 	}
-	if len(w.users.PoolReleaseTracers) > 0 {
+	if len(w.PoolReleaseTracers) > 0 {
 		t.PoolReleaseTracers = []pgxpool.ReleaseTracer{w}
 	}
 	return t
@@ -105,13 +111,22 @@ func (g *guard) shouldPing(users func(context.Context, ShouldPingParams) bool) f
 
 // hasGuardsTracer is for a ShouldPing that is called on another goroutine than its acquire.
 func hasGuardsTracer(conn *pgx.Conn) bool {
-	if conn == nil {
-		return false
-	}
-	isGuard := func(t pgx.QueryTracer) bool { _, is := t.(*guard); return is }
-	tracer := conn.Config().Tracer
+	return conn != nil && guardOf(conn.Config().Tracer) != nil
+}
+
+// guardOf returns the guard that made a tracer, or nil.
+func guardOf(tracer pgx.QueryTracer) *guard {
 	chained, isChain := tracer.(*multitracer.Tracer)
-	return isGuard(tracer) || isChain && slices.ContainsFunc(chained.QueryTracers, isGuard)
+	if !isChain {
+		g, _ := tracer.(*guard)
+		return g
+	}
+	for _, t := range slices.Backward(chained.QueryTracers) {
+		if g := guardOf(t); g != nil {
+			return g
+		}
+	}
+	return nil
 }
 
 func (g *guard) TraceAcquireStart(ctx context.Context, pool *pgxpool.Pool, _ pgxpool.TraceAcquireStartData) context.Context {

@@ -34,10 +34,17 @@ func takeGuardParameters(params map[string]string, o *nestpool.Options) error {
 	return nil
 }
 
+// isMaxConnsChosen is false for pgxpool's default, and for a total that an earlier Guard has set.
+func isMaxConnsChosen(config *pgxpool.Config) bool {
+	if earlier := guardOf(config.ConnConfig.Tracer); earlier != nil && earlier.ownTotal == config.MaxConns {
+		return false
+	}
+	return int(config.MaxConns) != max(4, runtime.NumCPU()) || setsAny(config.ConnString(), "pool_max_conns")
+}
+
 // guardedTotal returns what MaxConns is to be. If it raises that, it fixes the reserve in o.
 func guardedTotal(config *pgxpool.Config, o *nestpool.Options) (int32, error) {
-	isChosen := int(config.MaxConns) != max(4, runtime.NumCPU()) || setsAny(config.ConnString(), "pool_max_conns")
-	if isChosen || o.Primary <= 0 {
+	if isMaxConnsChosen(config) || o.Primary <= 0 {
 		return config.MaxConns, nil
 	}
 	if o.Reserved == nil {
@@ -46,6 +53,9 @@ func guardedTotal(config *pgxpool.Config, o *nestpool.Options) (int32, error) {
 	total := int64(o.Primary) + int64(adapter.Sum(o.Reserved)) + int64(o.Spare)
 	if total < int64(o.Primary) || total > math.MaxInt32 {
 		return 0, fmt.Errorf("nestpgx: Options.Primary, Options.Reserved and Options.Spare add up to %d, which MaxConns cannot be", total)
+	}
+	if total < int64(config.MinConns) {
+		return 0, fmt.Errorf("nestpgx: Options.Primary, Options.Reserved and Options.Spare add up to %d, which is below MinConns", total)
 	}
 	return int32(total), nil
 }

@@ -120,8 +120,11 @@ func (r *movableRows) NextResultSet() error {
 	r.current, r.isAtLiveRow, r.hasScanned = nil, false, false
 	switch {
 	case r.isLive():
-		err := nextSet(r.live)
-		r.sets[0] = &storedSet{end: err, isTold: true, nextErr: io.EOF}
+		err := set.untold()
+		if err == nil {
+			err = nextSet(r.live)
+		}
+		r.sets[0] = &storedSet{end: err, isTold: err != nil, nextErr: io.EOF}
 		r.mustStay = r.mustStay || err != nil
 		return err
 	case len(r.sets) > 1:
@@ -140,9 +143,10 @@ func (r *movableRows) Close() error {
 	r.turns.RefundAll()
 	r.mustStay = true
 	if r.live != nil {
-		return r.live.Close()
+		r.closeErr = r.live.Close()
+	} else {
+		r.closed()
 	}
-	r.closed()
 	return cmp.Or(r.sets[len(r.sets)-1].untold(), r.closeErr)
 }
 

@@ -100,9 +100,14 @@ func (h *handle) exec(ctx context.Context, args []driver.NamedValue, op statemen
 }
 
 func (h *handle) query(ctx context.Context, args []driver.NamedValue, op statement[driver.Rows]) (driver.Rows, error) {
-	return attempt(ctx, h, args, func(args []driver.NamedValue) (driver.Rows, error) {
+	rows, err := attempt(ctx, h, args, func(args []driver.NamedValue) (driver.Rows, error) {
 		return h.openRows(ctx, func(c *physical) (driver.Rows, error) { return op(c, args) })
 	})
+	// This comes last, since from then on the pool may end the loan on another goroutine.
+	if err == nil && h.source.core.IsOnSpare(h.loan) {
+		return offerRows(h, rows), nil
+	}
+	return rows, err
 }
 
 // openRows is work for an operation whose rows keep a shared connection busy.
@@ -130,9 +135,6 @@ func (h *handle) openRows(ctx context.Context, op func(*physical) (driver.Rows, 
 		h.loan.EndWork()
 	} else {
 		h.leave()
-	}
-	if h.source.core.IsOnSpare(h.loan) {
-		return offerRows(h, rows), nil
 	}
 	return rows, nil
 }

@@ -28,6 +28,7 @@ type physical struct {
 	calls          sync.Mutex // see excludeResults
 
 	isDiscarded    atomic.Bool
+	wasCutShort    atomic.Bool                   // a context has ended during a call of this loan
 	wasInterrupted atomic.Bool                   // pgx is closing it in the background
 	endsWith       atomic.Value                  // a context's Done channel; see handle.endsWith
 	stuck          atomic.Pointer[chan struct{}] // closed when the call that overran returns
@@ -62,6 +63,9 @@ func (c *physical) check(ctx context.Context) error {
 func (c *physical) beforeLend(ctx context.Context, ownDial bool) error {
 	if done, _ := c.endsWith.Load().(<-chan struct{}); done != nil {
 		c.endsWith.Store((<-chan struct{})(nil))
+	}
+	if c.wasCutShort.Load() {
+		c.wasCutShort.Store(false)
 	}
 	defer c.excludeResults()()
 	if err := c.trim(); err != nil {

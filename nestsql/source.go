@@ -103,10 +103,13 @@ func (s *source) Connect(ctx context.Context) (driver.Conn, error) {
 // observe tells the pool of an operation that was cut short, and puts the other connections
 // in doubt if err says that loan's is bad.
 func (s *source) observe(ctx context.Context, loan nestpool.Conn[*physical], err error) {
+	c := loan.Value()
 	switch {
-	case err == nil || isSkip(err):
-	case ctx.Err() != nil: // some drivers answer a cancellation with driver.ErrBadConn
+	case err == nil || isSkip(err) || c == nil:
+	case ctx.Err() != nil:
+		c.wasCutShort.Store(true)
 		s.core.CutShort(loan, err)
+	case c.wasCutShort.Load(): // lib/pq answers all that follows a cancellation with driver.ErrBadConn
 	case isBadConn(err):
 		s.faults.Add(1)
 		loan.Report(err)

@@ -63,7 +63,9 @@ func (s *source) newManager() *manager {
 func (s *source) end(ctx context.Context, loan nestpool.Conn[*physical], tx driver.Tx, commit bool) (sound bool, err error) {
 	c := loan.Value()
 	sound, failure, err := c.endTx(tx, commit)
-	s.observe(ctx, loan, err)
+	if commit { // a rollback often follows a cancellation that no call has seen
+		s.observe(ctx, loan, err)
+	}
 	sound = sound && c.endLoan()
 	if !sound {
 		s.discard(loan, c)

@@ -61,11 +61,11 @@ func run() (err error) {
 	defer func() { err = errors.Join(err, db.Close()) }()
 
 	errs := make([]error, 500)
-	var visitors sync.WaitGroup
+	var requests sync.WaitGroup
 	for i := range errs {
-		visitors.Go(func() { errs[i] = visit(db, fmt.Sprint("tenant", i%100)) })
+		requests.Go(func() { errs[i] = visit(db, fmt.Sprint("tenant", i%100)) })
 	}
-	visitors.Wait()
+	requests.Wait()
 	if err := errors.Join(errs...); err != nil {
 		return err
 	}

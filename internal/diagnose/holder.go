@@ -1,5 +1,5 @@
 // Package diagnose words warnings and reports, and decides when they are due. It knows
-// only what the pool tells it.
+// only what the root package's monitor.go and reports.go tell it.
 package diagnose
 
 import (

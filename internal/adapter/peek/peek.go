@@ -1,6 +1,6 @@
 // Package peek finds the unexported fields of other packages' types, for the few
 // facts that those have no way to report. Callers only read them, under the
-// owner's own lock, and do without if a field is not as they expect.
+// owner's own lock, and do without if a field is not as they expect. Each adapter's private.go calls it.
 package peek
 
 import "reflect"

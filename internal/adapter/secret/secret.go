@@ -1,4 +1,5 @@
-// Package secret keeps the passwords of a connection string out of errors.
+// Package secret keeps the passwords of a connection string out of errors. The adapters and the
+// broker pass the errors of their dials through it.
 //
 // A driver that misreads a mistyped string takes the password, or a piece of it,
 // for a user, a host or a setting, and then it or the server quotes that.

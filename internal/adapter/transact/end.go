@@ -61,21 +61,17 @@ func (t *Transaction[T, X, O]) shutOut() (busy bool) {
 }
 
 func (t *Transaction[T, X, O]) finish(ctx context.Context, commit bool) (err error) {
-	handle, err := t.manager.Pool.Acquire(context.WithoutCancel(t.life))
-	if err != nil {
-		t.unit.Discard()
-		return err
-	}
 	sound := false
 	defer func() {
-		if sound {
-			return
-		}
-		t.unit.Discard()
-		if t.manager.AwaitClose != nil {
-			t.manager.AwaitClose(handle, t.conn)
+		if !sound {
+			t.unit.Discard()
+			t.awaitClose(t.firstHandle, t.conn)
 		}
 	}()
+	handle, err := t.manager.Pool.Acquire(context.WithoutCancel(t.life))
+	if err != nil {
+		return err
+	}
 	defer handle.Release()
 	if err := handle.StartWork(); err != nil {
 		return err
@@ -84,4 +80,10 @@ func (t *Transaction[T, X, O]) finish(ctx context.Context, commit bool) (err err
 	handle.Report(ctx.Err()) // so that the pool learns of callers who give up
 	sound, err = t.manager.End(t.life, handle, t.tx, commit)
 	return err
+}
+
+func (t *Transaction[T, X, O]) awaitClose(handle nestpool.Conn[T], conn T) {
+	if t.manager.AwaitClose != nil {
+		t.manager.AwaitClose(handle, conn)
+	}
 }

@@ -1,5 +1,5 @@
 // Package transact runs a database transaction over a nestpool unit of work. It
-// is the part of Transact that the adapters have in common.
+// is the part of Transact that nestsql and nestpgx have in common, and owns the transaction's state.
 package transact
 
 import (
@@ -58,11 +58,12 @@ type Transaction[T, X any, O comparable] struct {
 	lastNumber int
 	handles    []nestpool.Conn[T]
 
-	begun  bool
-	conn   T
-	tx     X
-	life   context.Context // that of Begin
-	cancel context.CancelFunc
+	begun       bool
+	conn        T
+	firstHandle nestpool.Conn[T] // the one that sent BEGIN
+	tx          X
+	life        context.Context // that of Begin
+	cancel      context.CancelFunc
 }
 
 // Of returns the transaction that a request with ctx belongs to, or nil.
@@ -117,7 +118,7 @@ func (t *Transaction[T, X, O]) Join(ctx context.Context, handle nestpool.Conn[T]
 	if begun {
 		return true, nil
 	}
-	sound := false
+	sound, conn := false, handle.Value()
 	defer func() {
 		if !sound {
 			t.unit.Discard()
@@ -126,6 +127,9 @@ func (t *Transaction[T, X, O]) Join(ctx context.Context, handle nestpool.Conn[T]
 			t.Release(handle)
 		}
 		t.Leave()
+		if !sound {
+			t.awaitClose(handle, conn)
+		}
 	}()
 	keep, err := vet()
 	if !keep || err != nil {
@@ -155,7 +159,7 @@ func (t *Transaction[T, X, O]) begin(ctx context.Context, handle nestpool.Conn[T
 		cancel()
 		return t.manager.IsSound(handle, err), cmp.Or(ctx.Err(), err)
 	}
-	if !wasCancelled && t.adopt(life, cancel, handle.Value(), tx) {
+	if !wasCancelled && t.adopt(life, cancel, handle, tx) {
 		return true, nil
 	}
 	defer cancel()
@@ -166,11 +170,13 @@ func (t *Transaction[T, X, O]) begin(ctx context.Context, handle nestpool.Conn[T
 }
 
 // adopt makes tx the transaction, unless Run has ended meanwhile.
-func (t *Transaction[T, X, O]) adopt(life context.Context, cancel context.CancelFunc, conn T, tx X) bool {
+func (t *Transaction[T, X, O]) adopt(life context.Context, cancel context.CancelFunc, handle nestpool.Conn[T], tx X) bool {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if !t.ended {
-		t.begun, t.conn, t.tx, t.life, t.cancel = true, conn, tx, life, cancel
+		t.begun, t.tx = true, tx
+		t.firstHandle, t.conn = handle, handle.Value()
+		t.life, t.cancel = life, cancel
 	}
 	return !t.ended
 }

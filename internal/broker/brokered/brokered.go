@@ -1,4 +1,5 @@
-// Package brokered has the options of a pool whose connections are a broker's loans.
+// Package brokered has the options of a pool whose connections are a broker's loans. The
+// adapters call it.
 package brokered
 
 import (

@@ -1,7 +1,8 @@
 //go:build linux
 
 // Package sessions keeps a broker's sessions: it logs in, makes each clean for its next
-// borrower, and sees that one has left the server before its slot is used again.
+// borrower, and sees that one has left the server before its slot is used again. The
+// daemon calls it.
 package sessions
 
 import (

@@ -1,5 +1,5 @@
 // Package heap has a priority queue whose nodes live inside its items, so that any
-// item can be moved or removed.
+// item can be moved or removed. The root package and its parts use it.
 package heap
 
 import "iter"

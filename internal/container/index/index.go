@@ -1,5 +1,6 @@
 // Package index finds items by a number. Its entries live inside the items, since a
-// Go map's insert and delete would cost as much as all the rest of a loan.
+// Go map's insert and delete would cost as much as all the rest of a loan. The owner, queue
+// and spare packages use it.
 package index
 
 import "math/bits"

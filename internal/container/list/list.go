@@ -1,5 +1,5 @@
 // Package list has a doubly linked list whose links live inside its items, so that
-// joining and leaving take constant time and allocate nothing.
+// joining and leaving take constant time and allocate nothing. The root package and its parts use it.
 package list
 
 import "iter"

@@ -1,0 +1,148 @@
+package nestsql_test
+
+import (
+	"context"
+	"database/sql/driver"
+	"errors"
+	"log/slog"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/nestpool/nestpool"
+	"github.com/nestpool/nestpool/nestsql"
+)
+
+// stuckOnAChild has two transactions fill the primary, and each call meanwhile until a statement
+// on another goroutine has returned. It returns those statements' errors.
+func stuckOnAChild(t *testing.T, db *nestsql.DB, meanwhile func()) error {
+	var holders sync.WaitGroup
+	errs := make([]error, 2)
+	for i := range errs {
+		holders.Go(func() {
+			tx, err := db.Begin()
+			if !assert.NoError(t, err) {
+				return
+			}
+			defer func() { assert.NoError(t, tx.Rollback()) }()
+			time.Sleep(100 * time.Millisecond)
+			done := make(chan error, 1)
+			go func() {
+				ctx, cancel := context.WithTimeout(t.Context(), time.Hour)
+				defer cancel()
+				_, err := db.ExecContext(ctx, "job")
+				done <- err
+			}()
+			for len(done) == 0 {
+				meanwhile()
+				time.Sleep(time.Second)
+			}
+			errs[i] = <-done
+		})
+	}
+	holders.Wait()
+	return errors.Join(errs...)
+}
+
+type withoutCredentials struct{}
+
+// A choosy connector refuses some callers' dials.
+type choosy struct{ *fake }
+
+func (c choosy) Connect(ctx context.Context) (driver.Conn, error) {
+	if ctx.Value(withoutCredentials{}) != nil {
+		return nil, errors.New("this caller has no credentials")
+	}
+	return c.fake.Connect(ctx)
+}
+
+func TestOneCallersFailingDialDoesNotKeepTheSpareFromOthers(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		db, err := nestsql.OpenDB(choosy{new(fake)}, nestpool.Options{Primary: 2, Spare: 1, Logger: slog.New(slog.DiscardHandler)})
+		require.NoError(t, err)
+		defer func() { assert.NoError(t, db.Close()) }()
+		go func() {
+			time.Sleep(time.Millisecond)
+			_, _ = db.ExecContext(context.WithValue(t.Context(), withoutCredentials{}, true), "q") // it gets no spare
+		}()
+		start := time.Now()
+		require.NoError(t, stuckOnAChild(t, db, func() {}))
+		assert.Less(t, time.Since(start), 20*time.Second)
+	})
+}
+
+func TestNestedWorkDoesNotKeepAStuckQueueFromTimingOut(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		db := open(t, &fake{fail: func(_ int, call string) error {
+			if call == "exec poll" {
+				time.Sleep(5 * time.Millisecond)
+			}
+			return nil
+		}}, nestpool.Options{Primary: 2})
+		start := time.Now()
+		err := stuckOnAChild(t, db, func() {
+			_, err := db.Exec("poll")
+			assert.NoError(t, err)
+		})
+		require.ErrorIs(t, err, nestpool.ErrTimeout)
+		assert.Less(t, time.Since(start), 2*time.Minute)
+	})
+}
+
+func TestTransactReturnsOnlyOnceItsBadSessionIsClosed(t *testing.T) {
+	for _, badCall := range []string{"begin", "exec x", "commit"} {
+		synctest.Test(t, func(t *testing.T) {
+			var isClosed atomic.Bool
+			db := open(t, &fake{fail: func(conn int, call string) error {
+				if conn == 1 && call == "close" {
+					time.Sleep(10 * time.Millisecond)
+					isClosed.Store(true)
+				}
+				return failing(badCall, driver.ErrBadConn)(conn, call)
+			}}, nestpool.Options{Primary: 2})
+			_ = db.Transact(t.Context(), func(ctx context.Context) error { // a failed BEGIN is retried
+				_, err := db.ExecContext(ctx, "x")
+				return err
+			})
+			assert.True(t, isClosed.Load(), badCall)
+		})
+	}
+}
+
+func TestARequestThatFindsNoIdleConnectionIsCountedOnce(t *testing.T) {
+	db := open(t, new(fake), nestpool.Options{Primary: 2, Tracking: nestpool.ByContext, MaxUses: 1})
+	for range 5 {
+		require.NoError(t, db.PingContext(t.Context()))
+	}
+	stats := db.Snapshot().Stats
+	assert.EqualValues(t, 5, stats.Acquires)
+	assert.EqualValues(t, 5, stats.Ownerless)
+}
+
+func TestAStrictPoolWaitsForACancelledTransactionUntilAcquireTimeout(t *testing.T) {
+	const timeout = time.Second
+	for rollback, want := range map[time.Duration]error{timeout / 2: nil, 2 * timeout: nestpool.ErrTimeout} {
+		synctest.Test(t, func(t *testing.T) {
+			db := open(t, &fake{fail: func(_ int, call string) error {
+				if call == "rollback" {
+					time.Sleep(rollback)
+				}
+				return nil
+			}}, nestpool.Options{Primary: 1, Reserved: []int{}, Strict: true, AcquireTimeout: timeout})
+			ctx, cancel := context.WithCancel(t.Context())
+			_, err := db.BeginTx(ctx, nil)
+			require.NoError(t, err)
+			cancel()
+			start := time.Now()
+			require.ErrorIs(t, db.PingContext(t.Context()), want)
+			assert.Equal(t, min(rollback, timeout), time.Since(start))
+			assert.Zero(t, db.Snapshot().Stats.TooDeep)
+			time.Sleep(rollback)
+		})
+	}
+}
