@@ -8,15 +8,22 @@ import "github.com/nestpool/nestpool/internal/owner"
 // Every loan of a connection needs one permit.
 //
 //  1. A request's level is one above the highest level held by its owner or the owner's
-//     ancestors, or 0 if they hold nothing. Without ancestors, it is the owner's count of permits.
+//     ancestors, or 0 if they hold nothing.
 //  2. A request at level h takes a free permit from the lowest partition up to h.
 //  3. An owner's permits form a stack, and a release gives back the top one.
 //
-// Suppose that nobody holds more than N+1 connections, so that no level is above N. If nobody
-// holds a permit, any request is admitted. Otherwise take the highest level m at which anyone
-// holds one. If m is N, that holder needs no more, and finishes. If m is lower, partition m+1 is
-// wholly free, since only requests at level m+1 or above may use it. So that holder's next
-// request, at level m+1, is admitted. Either way somebody can go on.
+// Assume that a holder waits for nothing but its own requests and those of its descendants.
+// Assume too that no request is above level N. By step 3, that is so if an owner and its
+// ancestors need at most N+1 connections between them, counting each at its peak.
+//
+// If nobody holds a permit, any request is admitted. Otherwise take the highest level m at which
+// anyone holds one. If m is N, that holder needs no more, and finishes. If m is lower, partition
+// m+1 is wholly free, since only requests at level m+1 or above may use it. So that holder's next
+// request, at level m+1, is admitted. Either way somebody can go on. Whose turn it is, and how
+// long it waits, is the queue's concern.
+//
+// A routed pool (Options.RouteByLevel) takes only from partition h, and frees the very permit that
+// is released. The argument is the same, and a request that gets above level N fails.
 //
 // The proof needs four things from the rest of the pool:
 //
@@ -24,7 +31,8 @@ import "github.com/nestpool/nestpool/internal/owner"
 //     requests, which hold nothing, are ever held back for other reasons (admission.go).
 //   - Every partition can lend at least one permit, also during a resize (admission.go).
 //   - A permit always leads to a connection (internal/conns).
-//   - Where one thread of work spans two owners, their stacks act as one (internal/owner/handover.go).
+//   - Where one piece of work holds permits under two owners, such as a goroutine and a token,
+//     their stacks act as one (internal/owner/handover.go).
 
 // A rule decides who may have a permit. It has no lock, no clock, no queue and no connections.
 type rule struct {
@@ -98,9 +106,9 @@ func (r *rule) giveBack(p permit) (partition int) {
 	return int(freed.Partition)
 }
 
-// takeOut frees p itself, and leaves the permits above it at their levels. It is for rows that
-// were moved into memory, and so still count as held; see spare_rows.go. It reports false, and
-// does nothing, if giveBack will do.
+// takeOut frees p itself, and leaves the permits above it at their levels. It is for a spare that
+// comes back early, because its open rows were read into memory (spare_rows.go). Their owner's
+// levels stay as if it still held the spare. If takeOut reports false, call giveBack.
 func (r *rule) takeOut(p permit) bool {
 	if p.owner == nil || !r.owners.TakeOut(p.owner, p.Permit) {
 		return false

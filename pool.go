@@ -29,8 +29,8 @@ import (
 // concurrent use.
 type Pool[T any] struct{ core *core }
 
-// A core is a pool without its type. It has the one mutex, over parts that have none. A method
-// whose name ends in Locked needs it. Whoever changes a part calls dispatchLocked, and then unlock.
+// A core is a pool without its type. mu guards the fields below it, and a method whose name ends
+// in Locked needs it. Whoever changes a part calls dispatchLocked, and then unlock.
 type core struct {
 	options     Options // with defaults applied
 	driver      hooks
@@ -116,7 +116,7 @@ func (p *Pool[T]) TryAcquire(ctx context.Context) (Conn[T], error) {
 // destroyed and the panic goes on.
 func (p *Pool[T]) Do(ctx context.Context, fn func(context.Context, T) error) error {
 	inner := withToken(ctx, false)
-	if inner.token.Holder() == inner.token { // unless ctx has a joint token, which takes every hold
+	if inner.token.Holder() == inner.token { // unless all loans count against ctx's token; see WithJointOwner
 		ctx = inner
 	}
 	c, err := p.Acquire(ctx)
@@ -137,10 +137,10 @@ type request struct {
 	mode      adapter.Mode
 	ancestors owner.Ancestors
 	thread    thread
-	level     int           // when it was made
-	since     time.Duration // the same
+	level     int           // at the time of asking
+	since     time.Duration // the time of asking
 	site      string        // only with TrackCallers
-	outerSite string        // the same, of the loan that it is nested in
+	outerSite string        // of the loan that it is nested in; only with TrackCallers
 
 	// These stay zero unless it becomes a waiter.
 	number    int64 // rises with each waiter
@@ -267,7 +267,7 @@ func (p *core) refusalLocked(r *request) error {
 		return nil
 	case r.mode == adapter.IfIdle:
 		return ErrNoneFree
-	case !p.seemsDeeperLocked(r, r.level):
+	case !p.isLevelOverstatedLocked(r, r.level):
 		return p.reports.tooDeepErrorLocked(r, r.level)
 	}
 	return nil
@@ -298,7 +298,7 @@ func (p *core) keyOf(class string, level int) conns.Key {
 	return conns.Key{Name: class, Route: level}
 }
 
-// lendLocked starts a loan. It counts for nothing until its requester accepts it.
+// lendLocked starts a loan. It is counted as an acquire only in accept.
 func (p *core) lendLocked(slot *conns.Slot, g grant, to *request) loan {
 	c := connOf(slot)
 	c.grant = g
@@ -377,8 +377,8 @@ func (p *core) releaseNeedsTimeLocked() bool {
 // endLoanLocked counts a loan that its holder has ended, and gives back the permit.
 func (p *core) endLoanLocked(c *conn) {
 	p.countReleaseLocked(c)
-	// Only the pool's timer frees a permit that pacing keeps, and a caller in a synctest
-	// bubble cannot set that timer.
+	// Pacing keeps the permit a moment for the next nested request. The pool's timer ends that
+	// moment, and a caller in a synctest bubble cannot set the timer.
 	if c.grant.Level > 0 && !p.clock.IsCallerInBubble() {
 		p.clock.WakeBy(p.admission.pace(c.grant, p.clock.Now()-c.lentAt, p.clock.Now()))
 	}

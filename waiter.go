@@ -308,12 +308,12 @@ func (w *waiter) currentLevel() int {
 // isTooDeepLocked is false for a waiter that only seems so.
 func (w *waiter) isTooDeepLocked() bool {
 	level := w.currentLevel()
-	return w.pool.admission.isTooDeep(level) && !w.pool.seemsDeeperLocked(&w.request, level)
+	return w.pool.admission.isTooDeep(level) && !w.pool.isLevelOverstatedLocked(&w.request, level)
 }
 
-// seemsDeeperLocked reports whether a request is too deep only by loans that are on their way
+// isLevelOverstatedLocked reports whether a request is too deep only by loans that are on their way
 // back, such as a cancelled transaction's, or by rows that were moved. A strict pool lets it wait.
-func (p *core) seemsDeeperLocked(r *request, level int) bool {
+func (p *core) isLevelOverstatedLocked(r *request, level int) bool {
 	if p.admission.hasGap(&r.ancestors) {
 		level--
 	}
@@ -329,7 +329,7 @@ func (p *core) seemsDeeperLocked(r *request, level int) bool {
 
 // noteTooDeepLocked counts a request that is too deep, once, and reports whether it did.
 func (p *core) noteTooDeepLocked(r *request, level int) bool {
-	if r.tooDeepAt != 0 || !p.admission.isTooDeep(level) || p.seemsDeeperLocked(r, level) {
+	if r.tooDeepAt != 0 || !p.admission.isTooDeep(level) || p.isLevelOverstatedLocked(r, level) {
 		return false
 	}
 	p.counters.TooDeep++
