@@ -133,16 +133,18 @@ func (a *admission) tryAny(class string) (g grant, ok bool) {
 }
 
 func (a *admission) take(by *owner.Ancestors, limit *classLimit, level, partition int) grant {
-	g := grant{permit: a.rule.take(by, level, partition)}
+	var g grant
 	if level > 0 {
 		a.pacer.Granted()
 	}
+	// The limit comes first, since the rule moves waiters in the queue, which looks at it.
 	if a.rule.isRouted && level > 0 {
 		a.dropIfUnused(limit) // each route is a class of its own
 	} else if limit != nil {
 		g.limit = limit
 		limit.Out++
 	}
+	g.permit = a.rule.take(by, level, partition)
 	if a.drainCap != 0 {
 		a.drain()
 	}

@@ -61,6 +61,8 @@ func (m *monitor) lastMoveLocked(w *waiter) time.Duration {
 	switch {
 	case w.state == needsConn:
 		return max(w.since+w.inQueue, w.conn.LastLoan())
+	case m.pool.admission.refuses(w.place.level()):
+		return w.since // it can use nothing but its own owner's loan
 	case w.place.isHeldBack():
 		return w.place.limit.movedAt
 	case w.place.level() == 0:

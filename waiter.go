@@ -95,7 +95,9 @@ func (p *core) queueRefusalLocked(r *request, limit *classLimit) error {
 func (p *core) waitForConnAndUnlock(r *request, g grant) (loan, error) {
 	w := p.newWaiterLocked(r, needsConn)
 	w.grant = g
-	p.noteTooDeepLocked(&w.request, w.level)
+	if w.mode != adapter.IfIdle { // that counts only once it is served
+		p.noteTooDeepLocked(&w.request, w.level)
+	}
 	w.askForConnLocked(false)
 	return w.waitAndUnlock(r)
 }
@@ -139,6 +141,9 @@ func (w *waiter) filledLocked(slot *conns.Slot, isNew bool) {
 	w.endConnRequestLocked()
 	l := w.pool.lendLocked(slot, w.grant, &w.request)
 	l.conn.isNew = isNew
+	if w.mode == adapter.IfIdle {
+		w.pool.noteTooDeepLocked(&w.request, w.level)
+	}
 	w.pool.monitor.waiterServedLocked(w.grant)
 	w.finishLocked(l, nil)
 }
@@ -307,7 +312,10 @@ func (w *waiter) currentLevel() int {
 
 // isTooDeepLocked is false for a waiter that only seems so.
 func (w *waiter) isTooDeepLocked() bool {
-	level := w.currentLevel()
+	if w.state != needsPermit {
+		return w.tooDeepAt > 0
+	}
+	level := w.place.level()
 	return w.pool.admission.isTooDeep(level) && !w.pool.isLevelOverstatedLocked(&w.request, level)
 }
 
