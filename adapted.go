@@ -7,6 +7,7 @@ import (
 
 	"github.com/nestpool/nestpool/internal/adapter"
 	"github.com/nestpool/nestpool/internal/conns"
+	"github.com/nestpool/nestpool/internal/locks"
 )
 
 // This file has what only nestsql and nestpgx use; see internal/adapter.
@@ -18,6 +19,8 @@ type adapterSettings struct {
 	choseNoPurge               bool // Options.Purge was left at its default
 	beforeLend                 func(ctx context.Context, conn box, ownDial bool) error
 	isLeaving                  func(box) bool
+	sessionOf                  func(box) int64
+	probe                      func(ctx context.Context, conn box, isExtra bool, use func(locks.Server)) bool
 }
 
 // attachAdapter needs options whose defaults have not been applied yet.
@@ -34,6 +37,12 @@ func attachAdapter[T any](p *core, o *Options) {
 	s.choseNoPurge = o.Purge == 0
 	if given.BeforeLend != nil {
 		s.beforeLend = func(ctx context.Context, b box, own bool) error { return given.BeforeLend(ctx, unbox[T](b), own) }
+	}
+	if given.SessionOf != nil {
+		s.sessionOf = func(b box) int64 { return given.SessionOf(unbox[T](b)) }
+		s.probe = func(ctx context.Context, b box, isExtra bool, use func(locks.Server)) bool {
+			return given.Probe(ctx, unbox[T](b), isExtra, use)
+		}
 	}
 	if given.IsLeaving != nil {
 		s.isLeaving = func(b box) bool { return given.IsLeaving(unbox[T](b)) }
@@ -56,6 +65,12 @@ func (adapted[T]) Discard(c Conn[T], isStuck bool) {
 }
 
 func (adapted[T]) CutShort(c Conn[T], err error) { c.loan.report(err, false) }
+
+func (adapted[T]) Expose(c Conn[T]) error                { return c.loan.expose() }
+func (adapted[T]) SetInTransaction(c Conn[T], isIn bool) { c.loan.setInTransaction(isIn) }
+func (adapted[T]) Explain(c Conn[T], err error) error    { return c.loan.explain(err) }
+
+func (a adapted[T]) CountConnectError() { a.change(func() { a.counters.ConnectErrors++ }) }
 
 func (a adapted[T]) Visit(chosen func(T) bool, hook func(context.Context, T) error) {
 	a.lock()

@@ -60,6 +60,7 @@ type grant struct {
 
 	isStatement bool // it is a spare, lent for a single statement
 	isMoved     bool // and that statement's rows have been moved into memory
+	isProbe     bool // the pool itself has it, to ask the server about locks
 }
 
 // A place is a waiter's in the queue.
@@ -132,6 +133,18 @@ func (a *admission) tryAny(class string) (g grant, ok bool) {
 	return grant{}, false
 }
 
+// tryForProbe is like tryAny, but takes the permit that is least likely to be missed.
+func (a *admission) tryForProbe() (g grant, ok bool) {
+	for partition := len(a.rule.partitions) - 1; partition >= 0; partition-- {
+		if a.hasFree(partition) {
+			g = a.take(new(owner.Ancestors), nil, 0, partition)
+			g.isProbe = true
+			return g, true
+		}
+	}
+	return grant{}, false
+}
+
 func (a *admission) take(by *owner.Ancestors, limit *classLimit, level, partition int) grant {
 	var g grant
 	if level > 0 {
@@ -160,7 +173,7 @@ func (a *admission) giveBack(g grant) (wasDraining bool) {
 	}
 	// A nested loan must not inherit the spare of moved rows, unless a gap could get it refused.
 	isTakenOut := g.isMoved && !a.isStrict && a.rule.takeOut(g.permit)
-	if !isTakenOut && a.rule.giveBack(g.permit) == 0 {
+	if !isTakenOut && a.rule.giveBack(g.permit) == 0 && !g.isProbe {
 		a.primaryReturns++
 	}
 	if a.drainCap == 0 {

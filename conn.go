@@ -92,13 +92,18 @@ type conn struct {
 	ofOwner     owner.Loan
 	lentAt      time.Duration
 	thread      thread
-	site        string
+	site        string // only with TrackCallers
+	knownSite   string // the same, or a sample
+	beginSite   string // of its transaction, if that is known
 	wait        queueWait
 	resumed     bool // the loan before this one had the same owner
 	isNew       bool // it was lent as it was opened
 	hadTag      bool // that the requester wants
 	isObserved  bool // OnRelease is to be told
 	isLeakKnown bool
+
+	activity activity
+	seen     observation
 
 	conns.Slot
 	workedAt   atomic.Int64 // the clock's reading when work last ended, if ThinkTimeout is on
@@ -192,9 +197,17 @@ func (l loan) hijack() (ok bool) {
 }
 
 func (l loan) startWork() error {
+	if l.conn == nil {
+		return ErrReleased
+	}
+	c, p := l.conn, l.conn.pool
+	if p.locks.isOn && l.isLive() {
+		c.activity.statements.Add(1) // before the pin, so that this work is never taken for the last
+		c.activity.noteWorker()
+	}
 	err := l.pin()
-	if err == nil && !l.conn.pool.counters.seesWork.Load() {
-		l.conn.pool.counters.seesWork.Store(true)
+	if err == nil && !p.counters.seesWork.Load() {
+		p.counters.seesWork.Store(true)
 	}
 	return err
 }
@@ -223,7 +236,11 @@ func (l loan) endWork() {
 	for l.conn != nil {
 		state := l.conn.state.Load()
 		isAtWork := state&^workMask == l.number && state&workMask > 0
-		if !isAtWork || l.conn.state.CompareAndSwap(state, state-1) {
+		if !isAtWork {
+			return
+		}
+		if l.conn.state.CompareAndSwap(state, state-1) {
+			l.conn.activity.awaitCancellation()
 			return
 		}
 	}

@@ -88,7 +88,7 @@ func (p *core) handleConnEventsLocked() (hadEvents bool) {
 		case conns.Failed:
 			w := e.Request.For.(*waiter)
 			w.endConnRequestLocked()
-			w.failLocked(p.reports.noConnectionError(&w.request, e.Err))
+			w.failLocked(p.reports.noConnectionErrorLocked(&w.request, e.Err))
 		case conns.Start:
 			p.tasks.startLocked(e.Values, connOf(e.Slot), e.Task)
 		case conns.Cancel:

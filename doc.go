@@ -13,8 +13,9 @@
 //
 // The guarantee assumes that holders finish and that the server lets the pool
 // reach its cap. It does not cover nesting that the pool cannot see, nor cycles
-// through a mutex, a database lock or a second pool. Options.Spare finishes many
-// of those, and the rest end in [ErrTimeout].
+// through a mutex or a second pool. Options.Spare finishes many of those, and
+// the rest end in [ErrTimeout]. A cycle through a database lock hangs in the
+// server; see Options.LockCycleTimeout.
 //
 // Requests can also share a connection inside a [Unit], keep to a tenant's
 // connections with [WithClass], and ask for a session state with [WithTag].

@@ -4,11 +4,14 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 	"time"
 
+	"github.com/nestpool/nestpool/internal/adapter"
 	"github.com/nestpool/nestpool/internal/conns"
 	"github.com/nestpool/nestpool/internal/diagnose"
+	"github.com/nestpool/nestpool/internal/goroutine"
 )
 
 // Errors to match with [errors.Is].
@@ -21,6 +24,11 @@ var (
 	// ErrTimeout means that AcquireTimeout or the context's deadline passed
 	// while the request waited.
 	ErrTimeout = errors.New("nestpool: timed out waiting for a connection")
+
+	// ErrLockCycle means that a call waited for Options.LockCycleTimeout on a database lock that
+	// could not be freed until the call returned. The call has had no effect, and the transaction
+	// that holds the lock goes on.
+	ErrLockCycle = errors.New("nestpool: lock cycle")
 
 	// ErrClosed means that the pool has been closed.
 	ErrClosed = errors.New("nestpool: pool is closed")
@@ -51,8 +59,8 @@ var (
 )
 
 // An Error says why a request or a Close failed, and what the pool looked like
-// then. Match its kind and its cause with [errors.Is]. Call sites are there only
-// with TrackCallers or Strict.
+// then. Match its kind and its cause with [errors.Is]. Call sites are sure to be there
+// only with TrackCallers or Strict.
 type Error struct {
 	Pool          string // Options.Name
 	Class         string
@@ -78,7 +86,7 @@ func (e *Error) Error() string {
 	}
 	b.WriteString(e.summary)
 	for _, cause := range e.causes {
-		if cause != ErrTimeout && cause != ErrTooDeep { //nolint:errorlint // the summary words these two
+		if !slices.Contains([]error{ErrTimeout, ErrTooDeep, ErrLockCycle}, cause) { // the summary words these
 			fmt.Fprintf(&b, ": %v", cause)
 		}
 	}
@@ -126,7 +134,8 @@ func (r *reports) errorLocked(summary string, causes ...error) *Error {
 // tooDeepErrorLocked counts and describes a refusal.
 func (r *reports) tooDeepErrorLocked(asker *request, level int) *Error {
 	r.pool.counters.TooDeep++
-	e := r.errorLocked("nested too deep: "+diagnose.DepthAdvice(level, r.pool.admission.reserved()), ErrTooDeep)
+	r.pool.counters.TooDeepErrors++
+	e := r.errorLocked("nested too deep: "+r.depthLocked(asker, level).Advice(), ErrTooDeep)
 	e.Class, e.Level, e.Site = asker.scope.class, level, asker.site
 	e.Nested = exported(r.nestedInLocked(asker))
 	return e
@@ -136,7 +145,9 @@ func (r *reports) tooDeepErrorLocked(asker *request, level int) *Error {
 // the waiter's context, if it was its deadline that passed.
 func (r *reports) timeoutErrorLocked(w *waiter, causes []error) *Error {
 	p := r.pool
-	p.counters.Timeouts++
+	if w.mode != adapter.Probe {
+		p.counters.Timeouts++
+	}
 	level, waited, holders := w.currentLevel(), p.clock.Now()-w.since, r.surveyLocked()
 	summary := fmt.Sprintf("timed out after %v waiting for a connection at level %d", waited.Round(time.Millisecond), level)
 	e := r.errorLocked(summary, append(causes, ErrTimeout)...)
@@ -147,13 +158,58 @@ func (r *reports) timeoutErrorLocked(w *waiter, causes []error) *Error {
 	if w.isTooDeepLocked() {
 		p.noteTooDeepLocked(&w.request, level)
 		e.Nested = exported(r.nestedInLocked(&w.request))
-		e.summary += ", nested too deep (" + diagnose.DepthAdvice(level, p.admission.reserved()) + ")"
+		e.summary += ", nested too deep (" + r.depthLocked(&w.request, level).Advice() + ")"
 		e.causes = append(e.causes, ErrTooDeep)
 	}
-	if w.state != needsPermit {
+	switch cycle := p.locks.confirmedLocked(nil); {
+	case w.state != needsPermit:
 		e.summary += diagnose.SplitWait(w.inQueue, waited-w.inQueue)
-	} else if level == 0 {
-		e.summary += diagnose.PrimaryHint(p.admission.describe(), holders.doubt, p.spares.describeLocked())
+	case cycle != "":
+		e.summary += " (connections are held up by a lock cycle: " + cycle + ")"
+	case p.admitted.Len() > p.conns.InUse():
+		e.summary += " (the requests that have the permits are waiting for the server to answer a dial or a check)"
+	case level == 0:
+		r.hintLocked(e, w, holders)
+	}
+	return e
+}
+
+// A childHint is the summary for a request whose goroutine turns out to be a holder's child.
+type childHint struct {
+	holders map[int64]bool
+	summary string
+}
+
+// hintLocked speaks of hidden nesting only if there is evidence. Unless a dump has given some,
+// only the waiter's own goroutine can find it.
+func (r *reports) hintLocked(e *Error, w *waiter, holders survey) {
+	p := r.pool
+	parts, spares, doubt := p.admission.describe(), p.spares.describeLocked(), holders.doubt
+	if doubt == diagnose.Possible {
+		if p.monitor.lastRelease <= w.since {
+			w.ifChild = &childHint{holders.holders, e.summary + diagnose.PrimaryHint(parts, doubt, spares)}
+		}
+		doubt = diagnose.Unlikely
+	}
+	e.summary += diagnose.PrimaryHint(parts, doubt, spares)
+}
+
+// apply runs on the goroutine of the request that has failed with err. h may be nil.
+func (h *childHint) apply(err error) {
+	var e *Error
+	if h != nil && errors.As(err, &e) && h.holders[goroutine.Parent()] {
+		e.summary = h.summary
+	}
+}
+
+func (r *reports) lockCycleErrorLocked(call *watchedCall) *Error {
+	e := r.errorLocked("lock cycle: "+call.report.String(), ErrLockCycle)
+	e.Class, e.Site = call.class, call.report.InnerSite
+	e.Waited = r.pool.clock.Now() - call.since
+	if call.conn != nil {
+		e.Level = int(call.conn.grant.Level)
+	} else {
+		e.Level = call.waiter.currentLevel()
 	}
 	return e
 }
@@ -163,15 +219,20 @@ func (r *reports) leftErrorLocked(w *waiter, causes []error) error {
 	if causes[0] == context.DeadlineExceeded { //nolint:errorlint // errors.Is would run the caller's code
 		return r.timeoutErrorLocked(w, causes)
 	}
-	r.pool.counters.cancels.Add(1)
+	if w.mode != adapter.Probe {
+		r.pool.counters.cancels.Add(1)
+	}
 	return causes[0]
 }
 
-// noConnectionError is for a request that has a permit, and gets no connection. dialErr is nil
+// noConnectionErrorLocked is for a request that has a permit, and gets no connection. dialErr is nil
 // if it would not wait for one.
-func (r *reports) noConnectionError(asker *request, dialErr error) error {
+func (r *reports) noConnectionErrorLocked(asker *request, dialErr error) error {
 	if dialErr == nil {
 		return ErrNoneFree
+	}
+	if asker.mode != adapter.Probe {
+		r.pool.counters.ConnectErrors++
 	}
 	return &Error{Pool: r.pool.options.Name, Class: asker.scope.class, LastDialError: dialErr, summary: "cannot connect", causes: []error{dialErr}}
 }

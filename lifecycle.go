@@ -3,10 +3,12 @@ package nestpool
 import (
 	"context"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/nestpool/nestpool/internal/clock"
 	"github.com/nestpool/nestpool/internal/conns"
+	"github.com/nestpool/nestpool/internal/diagnose"
 	"github.com/nestpool/nestpool/internal/goroutine"
 )
 
@@ -116,6 +118,7 @@ func (p *core) lendIdle(class string) (loans []loan) {
 	r := request{thread: thread{goroutine: goroutine.ID()}}
 	if p.options.TrackCallers {
 		r.site = goroutine.CallSite()
+		r.knownSite = r.site
 	}
 	key := conns.Key{Name: class}
 	p.change(func() {
@@ -259,6 +262,9 @@ func (p *core) close(ctx context.Context) error {
 				w.failLocked(ErrClosed)
 			}
 			p.conns.Close()
+			if p.locks.stopProbe != nil {
+				p.locks.stopProbe()
+			}
 		}
 	})
 	p.lock()
@@ -275,7 +281,7 @@ func (p *core) close(ctx context.Context) error {
 	}
 	inUse := p.conns.InUse()
 	err := p.reports.errorLocked(fmt.Sprintf("closed with %d connections still in use and %d still opening or closing", inUse, slots-inUse))
-	err.Holders = exported(p.reports.surveyLocked().longest)
+	err.Holders = exported(diagnose.Longest(p.reports.locatedLocked(slices.Collect(p.lentLocked()))))
 	p.unlock()
 	err.causes = causesOf(ctx)
 	return err

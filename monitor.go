@@ -1,6 +1,7 @@
 package nestpool
 
 import (
+	"slices"
 	"time"
 
 	"github.com/nestpool/nestpool/internal/clock"
@@ -19,6 +20,10 @@ type monitor struct {
 	lastServed     time.Duration // when a waiter last got a permit, or a connection for one
 	lastGotPrimary time.Duration // the same, for a primary permit
 
+	stall       Finding // the last that was warned of
+	stallAt     time.Duration
+	leakedDepth *diagnose.Depth // the last request that leaks made too deep
+
 	isOverloaded bool
 	movingSince  time.Duration // see beginOverloadLocked
 }
@@ -35,6 +40,8 @@ func (m *monitor) sweep() {
 	p.conns.SetTime(p.clock.Now())
 
 	queued, admitted := p.admission.waiting(), p.admitted.Len()
+	p.sites.refill()
+	p.locks.lookLocked()
 	m.watchOverloadLocked()
 	m.watchForStallLocked(false)
 	m.expireWaitersLocked()
@@ -72,10 +79,10 @@ func (m *monitor) setTickLocked() {
 
 // lentLocked follows the start of each loan.
 func (m *monitor) lentLocked(c *conn) {
-	if !c.grant.isSpare() { // a spare that serves statements must not hide a leak
+	if c.grant.isProgress() {
 		m.warnings.Moved()
 	}
-	if o := &m.pool.options; o.watchesHolders {
+	if o := &m.pool.options; o.watchesHolders && !c.grant.isProbe {
 		c.state.Add(1) // as work, so that it is not reclaimed on its way to the requester
 		c.isLeakKnown = false
 		m.pool.conns.Deadlines.Remind(&c.Slot, c.lentAt+min(o.ThinkTimeout, o.LeakThreshold))
@@ -88,7 +95,7 @@ func (m *monitor) releasedLocked(c *conn) {
 	if c.wait.wasQueued && c.wait.endedAtDeadline(now) {
 		m.cutShortLocked(c)
 	}
-	if !c.grant.isSpare() {
+	if c.grant.isProgress() {
 		m.lastRelease = now
 		m.warnings.Moved()
 	}
@@ -126,6 +133,9 @@ func (m *monitor) checkForLeakLocked(c *conn) time.Duration {
 	if at := m.warnings.LeakAt(c.lentAt + m.pool.options.LeakThreshold); now < at {
 		return at
 	}
+	if m.pool.locks.confirmedLocked(c) != "" {
+		return now + m.pool.options.LeakThreshold
+	}
 	c.isLeakKnown = true
 	m.leaks = append(m.leaks, c.holder(now))
 	return forever
@@ -141,6 +151,7 @@ func (m *monitor) warnOfLeaksLocked() {
 func (m *monitor) reclaimLocked(c *conn) {
 	p := m.pool
 	c.closeAfter = 2
+	p.afterUnlock.warn(m.warnings.Reclaimed(p.clock.Now(), p.reports.locatedLocked([]*conn{c})[0]))
 	p.countReleaseLocked(c)
 	p.giveBackLocked(c.detachGrant())
 	p.conns.Reclaim(&c.Slot)
@@ -156,8 +167,21 @@ func (m *monitor) closeReclaimedLocked(c *conn) {
 
 // warnTooDeepLocked must run on the requester's goroutine, to find its call site.
 func (m *monitor) warnTooDeepLocked(r *request) {
-	advice := diagnose.DepthAdvice(r.tooDeepAt, m.pool.admission.reserved())
-	m.pool.afterUnlock.warn(m.warnings.TooDeep(goroutine.CallSite(), advice))
+	m.examineDepthLocked(r, r.tooDeepAt)
+	m.pool.afterUnlock.warn(m.warnings.TooDeep(r.depth))
+}
+
+// examineDepthLocked must too.
+func (m *monitor) examineDepthLocked(r *request, level int) {
+	p := m.pool
+	below := slices.DeleteFunc(p.reports.heldByLocked(r), func(c *conn) bool { return int(c.grant.Level) >= level })
+	r.depth = &diagnose.Depth{
+		Level: level, Reserved: p.admission.reserved(), Site: goroutine.CallSite(), Held: p.reports.locatedLocked(below),
+		IsKeptAlive: r.scope.token == nil && goroutine.IsKeptAlive(),
+	}
+	if r.depth.IsLeak() {
+		m.leakedDepth = r.depth
+	}
 }
 
 // watchForStallLocked is told whether the only waiter has just arrived.
@@ -176,7 +200,7 @@ func (m *monitor) warnOfStallLocked() {
 	stall.For = m.warnings.Stalled(now)
 	p.clock.WakeBy(m.warnings.StallAt(now, threshold, false))
 	if p.options.SkipStackDumps || !m.warnings.WantsDump(now, stall.Holders) {
-		p.afterUnlock.warn(stall.Warning())
+		m.tellStallLocked(stall, now)
 		return
 	}
 	var all map[int64]goroutine.Entry
@@ -189,8 +213,15 @@ func (m *monitor) warnOfStallLocked() {
 		if holders := p.reports.holdersLocked(); len(holders) > 0 {
 			stall.Holders = holders
 		}
-		p.afterUnlock.warn(stall.Warning())
+		m.tellStallLocked(stall, now)
 	})
+}
+
+func (m *monitor) tellStallLocked(stall *diagnose.Stall, at time.Duration) {
+	stall.LockCycle = m.pool.locks.confirmedLocked(nil)
+	m.stall.Kind, m.stall.Advice = stall.Explain()
+	m.stallAt = at
+	m.pool.afterUnlock.warn(stall.Warning())
 }
 
 func (m *monitor) describeStallLocked() *diagnose.Stall {
@@ -203,14 +234,14 @@ func (m *monitor) describeStallLocked() *diagnose.Stall {
 		SeesWork:     p.counters.seesWork.Load(),
 		WorkIsRemote: p.driver.WorkIsRemote,
 	}
-	if w := p.admitted.First(); w != nil {
+	if w := p.admitted.First(); w != nil && !w.grant.isProbe {
 		last := p.conns.Dialer.LastDialError(w.conn.Class)
 		// A dial that began a moment ago did not cause the stall.
 		s.AwaitsServer = last.Err != nil || p.admission.waiting() == 0 || p.clock.Now()-w.since >= p.options.StallThreshold/2
 		s.DialError = last.Text
 	}
 	if w := p.admission.findTooDeep((*waiter).isTooDeepLocked); w != nil {
-		s.TooDeep = diagnose.DepthAdvice(w.place.level(), p.admission.reserved()) + diagnose.AtSite("; asked", w.site)
+		s.TooDeep = p.reports.depthLocked(&w.request, w.place.level())
 	}
 	return s
 }

@@ -7,7 +7,7 @@ import "time"
 
 // waiterServedLocked follows each permit or connection that goes to a waiter.
 func (m *monitor) waiterServedLocked(g grant) {
-	if g.isSpare() {
+	if !g.isProgress() {
 		return
 	}
 	now := m.pool.clock.Now()

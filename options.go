@@ -142,6 +142,13 @@ type Options struct {
 	// hands, before the pool warns. The default is 5 s.
 	StallThreshold time.Duration
 
+	// LockCycleTimeout is for a call that waits for a database lock which its own caller's
+	// transaction holds. By default the pool warns of that after about a second, and cancels
+	// nothing. If this is positive, it also fails the call with [ErrLockCycle] once it has lasted
+	// so long, and may open one connection beyond the cap to ask the server. Never turns the watch
+	// off. It applies to nestsql, nestpgx and a guard.
+	LockCycleTimeout time.Duration
+
 	// SkipStackDumps keeps the pool from reading all goroutines' stacks in a stall,
 	// which stops the world for about 10 ms for each 1,000 of them. Warnings then do not
 	// say where holders are blocked, and spares go by less evidence.

@@ -39,6 +39,8 @@ type core struct {
 	isCrowded   atomic.Bool // requests were in the queue at the last unlock
 	hasUnits    atomic.Bool // BeginUnit has been called
 
+	sites sampler // of requests, for the warnings that need a line without TrackCallers
+
 	mu          sync.Mutex
 	isClosed    bool
 	clock       clock.Clock
@@ -49,10 +51,11 @@ type core struct {
 	counters    counters
 
 	// These point back to the core. The way of a request can be read without them.
-	tasks   tasks   // runs the driver's hooks on the pool's own goroutines
-	spares  spares  // lends the spares
-	monitor monitor // enforces time limits, and warns
-	reports reports // words errors and statistics
+	tasks   tasks     // runs the driver's hooks on the pool's own goroutines
+	spares  spares    // lends the spares
+	monitor monitor   // enforces time limits, and warns
+	locks   lockWatch // looks for cycles through a database lock
+	reports reports   // words errors and statistics
 }
 
 // New returns an empty pool, or an error that names the bad field. It does not
@@ -72,6 +75,9 @@ func New[T any](d Driver[T], o Options) (*Pool[T], error) {
 	p.callbacks.Logger, p.callbacks.Pool = o.Logger, diagnose.Clip(o.Name)
 	p.freeWaiters.New = func() any { return &waiter{pool: p} }
 	p.tasks.pool, p.spares.pool, p.monitor.pool, p.reports.pool = p, p, p, p
+	p.locks.init(p)
+	p.sites.refill()
+	p.sites.takesAll.Store(o.TrackCallers || o.ThinkTimeout != forever)
 	p.admission.init(&p.options)
 	p.admission.resize(o.Primary, o.Reserved, p.spares.sizes(o.Spare))
 	p.conns.Init(p.connsConfig())
@@ -84,6 +90,9 @@ func New[T any](d Driver[T], o Options) (*Pool[T], error) {
 	openPools.add(p)
 	if dropsSpares {
 		p.callbacks.Warn(true, "nestpool: Options.Spare is ignored, since a pool that routes by level has no spares")
+	}
+	for _, fault := range goroutine.Faults() {
+		p.callbacks.Warn(true, "nestpool: with this release of Go, "+fault)
 	}
 	return &Pool[T]{p}, nil
 }
@@ -140,14 +149,16 @@ type request struct {
 	level     int           // at the time of asking
 	since     time.Duration // the time of asking
 	site      string        // only with TrackCallers
+	knownSite string        // the same, or a sample
 	outerSite string        // of the loan that it is nested in; only with TrackCallers
 
 	// These stay zero unless it becomes a waiter.
 	number    int64 // rises with each waiter
 	hasWaited bool  // for more than a ping
 	waited    time.Duration
-	inQueue   time.Duration // the part of that before it had a permit
-	tooDeepAt int           // the level at which it was found too deep
+	inQueue   time.Duration   // the part of that before it had a permit
+	tooDeepAt int             // the level at which it was found too deep
+	depth     *diagnose.Depth // what was found then
 	wait      queueWait
 }
 
@@ -164,8 +175,9 @@ func (p *core) acquire(ctx context.Context, mode adapter.Mode) (loan, error) {
 
 // acquireOwn gets a connection that is not shared with a unit yet, and counts the outcome.
 func (p *core) acquireOwn(r *request) (loan, error) {
+	r.knownSite = p.sites.sample()
 	if p.options.TrackCallers {
-		r.site = goroutine.CallSite()
+		r.site = r.knownSite
 	}
 	var began clock.Reading
 	if p.options.OnAcquire != nil {
@@ -268,6 +280,7 @@ func (p *core) refusalLocked(r *request) error {
 	case r.mode == adapter.IfIdle:
 		return ErrNoneFree
 	case !p.isLevelOverstatedLocked(r, r.level):
+		p.monitor.examineDepthLocked(r, r.level)
 		return p.reports.tooDeepErrorLocked(r, r.level)
 	}
 	return nil
@@ -304,7 +317,8 @@ func (p *core) lendLocked(slot *conns.Slot, g grant, to *request) loan {
 	c.grant = g
 	c.lentAt = p.clock.Now()
 	c.thread = to.thread
-	c.site = to.site
+	c.site, c.knownSite, c.beginSite = to.site, to.knownSite, ""
+	c.activity.reset(to.thread.goroutine)
 	c.wait = to.wait
 	c.isNew = false
 	c.isObserved = true
@@ -342,6 +356,7 @@ func (p *core) retry(r *request, l loan, refusal error, refusedNew *int) (loan, 
 	case causes != nil:
 		w.giveUpLocked(causes)
 	case *refusedNew == maxRefusedNew || why == conns.CheckFailed && p.monitor.isOutOfTimeLocked(r):
+		p.counters.ConnectErrors++
 		w.failLocked(p.reports.causeErrorLocked(slot.Class(), "the driver refused every connection that was tried", refusal))
 	default:
 		w.askForConnLocked(true)

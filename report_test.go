@@ -66,7 +66,8 @@ func TestASnapshotListsHoldersWaitersAndNestings(t *testing.T) {
 		leave()
 		synctest.Wait()
 		assert.Equal(t, []nestpool.Nesting{{outer, inner, 3}}, s.Nestings)
-		assert.Equal(t, []nestpool.Holder{{Conn: 1, Held: 3150 * time.Millisecond, Site: outer}}, s.Holders)
+		assert.Regexp(t, `^token \d+$`, s.Holders[0].Owner)
+		assert.Equal(t, []nestpool.Holder{{Conn: 1, Held: 3150 * time.Millisecond, Site: outer, Owner: s.Holders[0].Owner}}, s.Holders)
 		require.Len(t, s.Waiters, 100)
 		assert.Equal(t, []any{"a", 150 * time.Millisecond}, []any{s.Waiters[0].Class, s.Waiters[0].Waited})
 		assert.Equal(t, []time.Duration{150 * time.Millisecond, 3 * time.Second}, []time.Duration{s.Stats.OldestWaiter, s.Stats.HoldTime})
@@ -197,8 +198,9 @@ func TestTooDeepIsLoggedOnceForEachCallSite(t *testing.T) {
 		}
 		synctest.Wait()
 		assert.Len(t, log.with("too deep"), 2)
-		assert.Len(t, log.with(sites[0]), 1)
-		assert.Len(t, log.with(sites[1]), 1)
+		assert.Len(t, log.with("site="+sites[0]), 1)
+		assert.Len(t, log.with("site="+sites[1]), 1)
+		assert.Len(t, log.with("taken at "+sites[0]), 1)
 	})
 }
 

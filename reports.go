@@ -8,6 +8,7 @@ import (
 
 	"github.com/nestpool/nestpool/internal/diagnose"
 	"github.com/nestpool/nestpool/internal/goroutine"
+	"github.com/nestpool/nestpool/internal/owner"
 )
 
 // reports describe a pool, for Stats and Snapshot here and for errors in errors.go. The pool's
@@ -21,6 +22,7 @@ type reports struct {
 type survey struct {
 	longest []diagnose.Holder
 	doubt   diagnose.Doubt
+	holders map[int64]bool // their goroutines
 	until   time.Duration
 }
 
@@ -47,6 +49,7 @@ func (r *reports) statsLocked() Stats {
 	s.ClassHits = s.Acquires - s.ClassMisses
 	s.Overloaded, s.PassedOver = p.monitor.isOverloaded, p.admission.passedOver()
 	s.Waiting, s.Partitions = p.waitingLocked(), r.partitionsLocked()
+	s.Saturation = min(1, float64(s.Partitions[0].InUse)/float64(s.Partitions[0].Size))
 	if w := p.oldestWaiterLocked(); w != nil {
 		s.OldestWaiter = p.clock.Now() - w.since
 	}
@@ -73,7 +76,44 @@ func (r *reports) snapshotLocked() Snapshot {
 		Waiters:       r.waitersLocked(),
 		Nestings:      convert(p.monitor.warnings.Nestings(), func(n diagnose.Nesting) Nesting { return Nesting(n) }),
 		LastDialError: p.conns.Dialer.AnyDialError(),
+		Findings:      r.findingsLocked(),
 	}
+}
+
+func (r *reports) findingsLocked() (findings []Finding) {
+	const maxCycles = 5
+	p, m := r.pool, &r.pool.monitor
+	for _, call := range p.locks.reportedLocked() {
+		f := Finding{"lock cycle", call.report.String() + "; " + call.report.Advice()}
+		if len(findings) < maxCycles && !slices.Contains(findings, f) {
+			findings = append(findings, f)
+		}
+	}
+	isExplained := p.locks.confirmedLocked(nil) != ""
+	if m.stall.Kind != "" && !isExplained && m.warnings.IsStalledSince(m.stallAt) && p.waitingLocked() > 0 {
+		findings = append(findings, m.stall)
+	}
+	if m.leakedDepth != nil {
+		findings = append(findings, Finding{"leak", m.leakedDepth.Advice()})
+	}
+	return findings
+}
+
+// depthLocked describes a request that is too deep, whether or not its goroutine has examined that yet.
+func (r *reports) depthLocked(asker *request, level int) *diagnose.Depth {
+	if asker.depth != nil && asker.depth.Level == level {
+		return asker.depth
+	}
+	return &diagnose.Depth{Level: level, Reserved: r.pool.admission.reserved(), Site: asker.site}
+}
+
+// locatedLocked describes loans with every line that is known, the longest first.
+func (r *reports) locatedLocked(loans []*conn) []diagnose.Holder {
+	return diagnose.Sort(convert(loans, func(c *conn) diagnose.Holder {
+		h := c.holder(r.pool.clock.Now())
+		h.Site = cmp.Or(c.knownSite, c.beginSite)
+		return h
+	}))
 }
 
 // waitersLocked returns the longest first.
@@ -101,12 +141,14 @@ func (c *conn) holder(now time.Duration) diagnose.Holder {
 	h := diagnose.Holder{Loan: diagnose.Loan{
 		Conn: c.ID(), Class: c.Class().Name, Tag: c.Tag(), Level: int(c.grant.Level),
 		Held: now - c.lentAt, Working: c.isWorking(), Site: c.site,
+		Owner: owner.Describe(c.grant.owner.ID()), Session: c.pool.locks.sessionLocked(c),
 	}}
 	if s := c.sighting; s != nil && s.loan == c.state.Load()&^workMask {
 		h.Blocked = "[" + cmp.Or(s.State, "ended") + "]" + diagnose.AtSite("", s.Site)
-		// A driver at work may wait in a select, but for the server.
-		waitsForServer := h.Working && c.pool.driver.WorkIsRemote && !strings.HasPrefix(s.State, "sync.")
+		// A driver at work may wait in a select, but for the server, and so does a request for a permit.
+		waitsForServer := (s.IsInCall || h.Working && c.pool.driver.WorkIsRemote) && !strings.HasPrefix(s.State, "sync.")
 		h.WaitsInGo = s.WaitsInGo() && !waitsForServer
+		h.IsBusy = s.IsBusy()
 	}
 	return h
 }
@@ -114,7 +156,9 @@ func (c *conn) holder(now time.Duration) diagnose.Holder {
 // holdersLocked returns the longest first.
 func (r *reports) holdersLocked() (holders []diagnose.Holder) {
 	for c := range r.pool.lentLocked() {
-		holders = append(holders, c.holder(r.pool.clock.Now()))
+		if !c.grant.isProbe {
+			holders = append(holders, c.holder(r.pool.clock.Now()))
+		}
 	}
 	return diagnose.Sort(holders)
 }
@@ -134,7 +178,10 @@ func (r *reports) surveyLocked() survey {
 	p := r.pool
 	if p.clock.Now() >= r.survey.until || p.admission.capacity <= fewHolders {
 		holders := r.holdersLocked()
-		r.survey = survey{diagnose.Longest(holders), diagnose.Suspect(holders, p.driver.WorkIsRemote), p.clock.Now() + life}
+		r.survey = survey{diagnose.Longest(holders), diagnose.Suspect(holders, p.driver.WorkIsRemote), map[int64]bool{}, p.clock.Now() + life}
+		for c := range p.lentLocked() {
+			r.survey.holders[c.thread.goroutine] = true
+		}
 	}
 	return r.survey
 }

@@ -26,7 +26,8 @@ const (
 	maxSpares      = 2
 )
 
-func (g grant) isSpare() bool { return g.Partition >= statementSpare }
+// isProgress is false for a spare and a probe, whose loans must not hide a stall.
+func (g grant) isProgress() bool { return g.Partition < statementSpare && !g.isProbe }
 
 type candidate = spare.Candidate[*waiter]
 

@@ -27,22 +27,29 @@ type Stats struct {
 	OldestWaiter time.Duration    // how long the first of them has waited
 	Partitions   []PartitionStats // the primary, then the reserved ones
 
+	// Saturation is the share of the primary permits that are out, from 0 to 1. At 1, a request
+	// that is not nested has to wait.
+	Saturation float64
+
 	// Overloaded says that connections change hands, but so slowly that callers give up.
 	// It stays set for twenty times their wait after the last did, and at least a second.
 	Overloaded bool
 
-	Acquires     int64 // that succeeded
-	Waits        int64 // requests that had to wait for more than a ping, whatever came of it
-	FailedWaits  int64 // those of them that got no connection
-	Timeouts     int64 // AcquireTimeout or a context's deadline ended the wait
-	Cancels      int64 // the context was cancelled, or had ended before the call
-	QueueFull    int64 // requests refused by MaxWaiting
-	Purges       int64 // started by a fatal error
-	TooDeep      int64 // requests deeper than the last partition
-	Ownerless    int64 // requests with no owner, whose nesting the pool cannot see
-	Rescues      int64 // requests that were lent a spare
-	PassedOver   int64 // permits that went past the oldest first request, under overload
-	DeepestLevel int   // at which a connection was lent
+	Acquires      int64 // that succeeded
+	Waits         int64 // requests that had to wait for more than a ping, whatever came of it
+	FailedWaits   int64 // those of them that got no connection
+	Timeouts      int64 // AcquireTimeout or a context's deadline ended the wait
+	Cancels       int64 // the context was cancelled, or had ended before the call
+	QueueFull     int64 // requests refused by MaxWaiting
+	ConnectErrors int64 // requests that failed because no connection could be opened, or pass the driver's hooks
+	TooDeepErrors int64 // requests refused with ErrTooDeep
+	LockCycles    int64 // calls that failed with ErrLockCycle
+	Purges        int64 // started by a fatal error
+	TooDeep       int64 // requests deeper than the last partition
+	Ownerless     int64 // requests with no owner, whose nesting the pool cannot see
+	Rescues       int64 // requests that were lent a spare
+	PassedOver    int64 // permits that went past the oldest first request, under overload
+	DeepestLevel  int   // at which a connection was lent
 
 	Shares      int64 // further handles on a unit's connection, which Acquires leaves out
 	ClassHits   int64 // acquires served by a connection that their class already had
@@ -82,6 +89,13 @@ type Snapshot struct {
 	Waiters       []Waiter  // the longest first, and at most 100
 	Nestings      []Nesting // the commonest first; only with TrackCallers
 	LastDialError string    // of a class whose last dial failed, or ""
+	Findings      []Finding // what is wrong, as far as the pool has warned of it
+}
+
+// A Finding is a stall or a lock cycle that still lasts, or a leak that has made requests too deep.
+type Finding struct {
+	Kind   string // as in the warning, such as "leak" or "lock cycle"
+	Advice string
 }
 
 // A Holder is one loan.
@@ -96,6 +110,9 @@ type Holder struct {
 	// Blocked says where the last stall warning found the goroutine that took this
 	// loan, as in "[sync.Mutex.Lock] at cart.go:88", or is "".
 	Blocked string
+
+	Owner   string // such as "goroutine 7" or "token 12", or "" if it has none
+	Session int64  // the server's id for the connection, such as its pid in pg_stat_activity, or 0
 }
 
 // A Waiter is a request that has no connection yet.
@@ -171,6 +188,9 @@ func (p *core) countOwnerLocked(r *request) {
 
 // countReleaseLocked is for a loan that is about to end, and that somebody has had.
 func (p *core) countReleaseLocked(c *conn) {
+	if c.grant.isProbe {
+		return
+	}
 	held := p.clock.Now() - c.lentAt
 	p.counters.HoldTime += held
 	p.monitor.releasedLocked(c)
@@ -204,7 +224,7 @@ func (n *counters) cancelled(ctx context.Context) error {
 }
 
 func (n *counters) countWait(r *request) {
-	if !r.hasWaited {
+	if !r.hasWaited && r.mode != adapter.Probe {
 		r.hasWaited = true
 		n.Waits++
 	}

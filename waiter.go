@@ -22,8 +22,9 @@ type waiter struct {
 	conn  *connRequest // while it waits for a connection
 	spare *spareNote   // nil unless it may get a spare
 
-	loan loan // the outcome, once it is done
-	err  error
+	loan    loan // the outcome, once it is done
+	err     error
+	ifChild *childHint // nil unless it may replace the summary of err
 
 	signal    clock.Signal
 	nextWoken *waiter // see afterUnlock
@@ -57,7 +58,7 @@ func (p *core) newWaiterLocked(r *request, state waitState) *waiter {
 func (w *waiter) recycle() {
 	w.ctx, w.scope, w.wait.Context = nil, nil, nil
 	w.grant, w.spare = grant{}, nil
-	w.loan, w.err = loan{}, nil
+	w.loan, w.err, w.ifChild = loan{}, nil, nil
 	w.pool.freeWaiters.Put(w)
 }
 
@@ -219,6 +220,7 @@ func (w *waiter) waitAndUnlock(r *request) (loan, error) {
 	if w.err == nil && w.ctx.Err() != nil { // a cancellation wins over a grant that races it
 		w.passOn()
 	}
+	w.ifChild.apply(w.err)
 	l, err := w.loan, w.err
 	*r = w.request
 	w.recycle()

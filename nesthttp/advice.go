@@ -20,22 +20,24 @@ func advise(snapshot nestpool.Snapshot) []string {
 	if snapshot.LastDialError != "" {
 		add("Dials are failing, which no size will mend: %s", snapshot.LastDialError)
 	}
+	hasLeak := false
+	for _, f := range snapshot.Findings {
+		add("Diagnosis (%s): %s.", f.Kind, f.Advice)
+		hasLeak = hasLeak || f.Kind == "leak"
+	}
 	if s.Overloaded {
 		add("The pool is overloaded: connections change hands, but callers give up before their turn. "+
 			"If the database has cores to spare, raise Primary above %d. Otherwise look there for slow statements, or send less work.", primary.Size)
-	} else if s.OldestWaiter >= time.Second && len(snapshot.Holders) > 0 && snapshot.Holders[0].Held >= s.OldestWaiter {
+	} else if len(snapshot.Findings) == 0 && s.OldestWaiter >= time.Second && len(snapshot.Holders) > 0 && snapshot.Holders[0].Held >= s.OldestWaiter {
 		add("A request has waited %v. Look at the longest holders before you resize: a leak fills any pool.", s.OldestWaiter.Round(time.Second))
 	}
-	if s.Rescues > 0 {
-		add("%d requests were lent a spare. If holders wait for other goroutines, an owner token makes that faster.", s.Rescues)
-	}
-	if s.TooDeep > 0 {
+	if s.TooDeep > 0 && !hasLeak {
 		add("%d requests were too deep, and can deadlock. Use %d or more reserved partitions.", s.TooDeep, max(s.DeepestLevel, reserved+1))
 	}
 	if s.Ownerless > s.Acquires/2 && s.Acquires >= enoughLoans {
 		add("Most requests have no owner, so the pool cannot see them nest. Use Middleware, Do or ByGoroutine.")
 	}
-	if s.Acquires < enoughLoans || s.Overloaded {
+	if s.Acquires < enoughLoans || s.Overloaded || len(snapshot.Findings) > 0 {
 		return advice
 	}
 	switch {

@@ -6,6 +6,7 @@ import (
 	"encoding/json"
 	"fmt"
 	"html/template"
+	"math"
 	"net/http"
 	"path"
 	"time"
@@ -76,6 +77,7 @@ var page = template.Must(template.New("debug").Funcs(template.FuncMap{
 		return d.Round(10 * time.Microsecond)
 	},
 	"percent": func(n, of int) int { return min(100, 100*n/max(of, 1)) },
+	"share":   func(ratio float64) int { return int(math.Round(100 * ratio)) },
 	"partition": func(k int) string {
 		if k == 0 {
 			return "primary"

@@ -62,7 +62,7 @@ func Instrument(o *nestpool.Options, provider metric.MeterProvider, attributes .
 		}
 	})
 	o.OnAcquire = both(o.OnAcquire, func(e nestpool.AcquireEvent) {
-		if e.Err == nil {
+		if !errors.Is(e.Err, nestpool.ErrNoneFree) { // it has not waited
 			wait.Inst().Record(ctx, e.Waited.Seconds(), pool...)
 		}
 	})

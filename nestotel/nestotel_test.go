@@ -40,6 +40,10 @@ func collect(t *testing.T, reader sdk.Reader) (lines []string) {
 			for _, p := range d.DataPoints {
 				add(p.Attributes, map[bool]string{true: "counter", false: "level"}[d.IsMonotonic], p.Value)
 			}
+		case metricdata.Gauge[float64]:
+			for _, p := range d.DataPoints {
+				add(p.Attributes, "gauge", p.Value)
+			}
 		case metricdata.Histogram[float64]:
 			for _, p := range d.DataPoints {
 				add(p.Attributes, "histogram", p.Count, p.Sum)
@@ -82,7 +86,7 @@ func TestMetricsFollowTheConventionsAndIgnoreClasses(t *testing.T) {
 			"db.client.connection.pending_requests {request} [level 0]",
 			"db.client.connection.timeouts {timeout} [counter 1]",
 			"db.client.connection.create_time s [histogram 2 2]",
-			"db.client.connection.wait_time s [histogram 2 2]",
+			"db.client.connection.wait_time s [histogram 3 32]",
 			"db.client.connection.use_time s [histogram 1 30]",
 			"nestpool.partition.size,nestpool.partition=0 {permit} [level 1]",
 			"nestpool.partition.size,nestpool.partition=1 {permit} [level 1]",
@@ -90,6 +94,14 @@ func TestMetricsFollowTheConventionsAndIgnoreClasses(t *testing.T) {
 			"nestpool.partition.used,nestpool.partition=1 {permit} [level 0]",
 			"nestpool.partition.pending_requests,nestpool.partition=0 {request} [level 0]",
 			"nestpool.partition.pending_requests,nestpool.partition=1 {request} [level 0]",
+			"nestpool.requests.failed,nestpool.cause=timeout {request} [counter 1]",
+			"nestpool.requests.failed,nestpool.cause=cancelled {request} [counter 0]",
+			"nestpool.requests.failed,nestpool.cause=dial {request} [counter 0]",
+			"nestpool.requests.failed,nestpool.cause=queue_full {request} [counter 0]",
+			"nestpool.requests.failed,nestpool.cause=too_deep {request} [counter 0]",
+			"nestpool.requests.failed,nestpool.cause=lock_cycle {request} [counter 0]",
+			"nestpool.requests.rescued {request} [counter 0]",
+			"nestpool.saturation 1 [gauge 1]",
 			"nestpool.overloaded {pool} [level 0]",
 			"nestpool.requests.passed_over {request} [counter 0]",
 			"nestpool.requests.too_deep {request} [counter 0]",

@@ -7,6 +7,8 @@ import (
 	"go.opentelemetry.io/otel/attribute"
 	"go.opentelemetry.io/otel/metric"
 	"go.opentelemetry.io/otel/semconv/v1.45.0/dbconv"
+
+	"github.com/nestpool/nestpool"
 )
 
 // unlimited is the least size that stands for no limit. nestsql gives such a pool
@@ -46,6 +48,23 @@ func (i *instruments) total(c convention) metric.Int64Observable {
 	return i.keep(i.meter.Int64ObservableCounter(c.Name(), metric.WithUnit(c.Unit()), metric.WithDescription(c.Description())))
 }
 
+func (i *instruments) ratio(c convention) metric.Float64Observable {
+	gauge, err := i.meter.Float64ObservableGauge(c.Name(), metric.WithUnit(c.Unit()), metric.WithDescription(c.Description()))
+	i.all, i.err = append(i.all, gauge), errors.Join(i.err, err)
+	return gauge
+}
+
+func failuresOf(s nestpool.Stats) map[string]int64 {
+	return map[string]int64{
+		"timeout":    s.Timeouts,
+		"cancelled":  s.Cancels,
+		"dial":       s.ConnectErrors,
+		"queue_full": s.QueueFull,
+		"too_deep":   s.TooDeepErrors,
+		"lock_cycle": s.LockCycles,
+	}
+}
+
 // Observe reports pool's counts at each collection, from one snapshot. Unregister
 // the result when the pool is closed. A limit that the pool lacks is left out.
 func (m *Metrics) Observe(pool Source) (metric.Registration, error) {
@@ -68,6 +87,9 @@ func (m *Metrics) Observe(pool Source) (metric.Registration, error) {
 		tooDeep    = i.total(own{"nestpool.requests.too_deep", "{request}", "The requests that were deeper than the last partition."})
 		overloaded = i.level(own{"nestpool.overloaded", "{pool}", "1 while callers give up before their turn although connections change hands, and else 0."})
 		passedOver = i.total(own{"nestpool.requests.passed_over", "{request}", "The permits that went past the oldest first request, under overload."})
+		failed     = i.total(own{"nestpool.requests.failed", "{request}", "The requests that got no connection, and the calls that failed in a lock cycle, by cause."})
+		rescued    = i.total(own{"nestpool.requests.rescued", "{request}", "The requests that were lent a spare."})
+		saturation = i.ratio(own{"nestpool.saturation", "1", "The share of the primary permits that are out. At 1, a request that is not nested has to wait."})
 		closed     = i.total(own{"nestpool.connections.closed", "{connection}", "The connections that left the pool, by reason."})
 	)
 	if i.err != nil {
@@ -94,6 +116,11 @@ func (m *Metrics) Observe(pool Source) (metric.Registration, error) {
 		o.ObserveInt64(timeouts, s.Timeouts, m.with())
 		o.ObserveInt64(tooDeep, s.TooDeep, m.with())
 		o.ObserveInt64(passedOver, s.PassedOver, m.with())
+		o.ObserveInt64(rescued, s.Rescues, m.with())
+		o.ObserveFloat64(saturation, s.Saturation, m.with())
+		for cause, n := range failuresOf(s) {
+			o.ObserveInt64(failed, n, m.with(attribute.String("nestpool.cause", cause)))
+		}
 		if s.Overloaded {
 			report(overloaded, 1)
 		} else {

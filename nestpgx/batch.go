@@ -1,8 +1,12 @@
 package nestpgx
 
 import (
+	"errors"
+
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
+
+	"github.com/nestpool/nestpool"
 )
 
 // batchResults ends its operation in Close, which also returns the error of
@@ -11,13 +15,28 @@ type batchResults struct {
 	pgx.BatchResults
 	op operation
 	tx pgx.Tx // nil unless the batch began a transaction
+
+	cycle error // if that is why a statement failed; pgx repeats the failure for all that follow
+}
+
+func (b *batchResults) explain(err error) error {
+	if err != nil && b.cycle == nil {
+		if explained := b.op.loan.pool.adapted.Explain(b.op.loan.handle, err); errors.Is(explained, nestpool.ErrLockCycle) {
+			b.cycle = explained
+		}
+	}
+	if err != nil && b.cycle != nil {
+		return b.cycle
+	}
+	return err
 }
 
 func (b *batchResults) Exec() (pgconn.CommandTag, error) {
 	if !b.op.active() {
 		return pgconn.CommandTag{}, b.op.lateError()
 	}
-	return b.BatchResults.Exec()
+	tag, err := b.BatchResults.Exec()
+	return tag, b.explain(err)
 }
 
 func (b *batchResults) Query() (pgx.Rows, error) {
@@ -25,7 +44,8 @@ func (b *batchResults) Query() (pgx.Rows, error) {
 		err := b.op.lateError()
 		return failed(err), err
 	}
-	return b.BatchResults.Query()
+	rows, err := b.BatchResults.Query()
+	return rows, b.explain(err)
 }
 
 func (b *batchResults) QueryRow() pgx.Row {
@@ -39,8 +59,8 @@ func (b *batchResults) Close() (err error) {
 	if !b.op.active() {
 		return b.op.err
 	}
-	defer func() { b.op.end(err) }()
-	return b.BatchResults.Close()
+	defer func() { err = b.op.end(err) }()
+	return b.explain(b.BatchResults.Close())
 }
 
 func (b *batchResults) Tx() pgx.Tx { return b.tx }

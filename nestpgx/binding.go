@@ -1,6 +1,7 @@
 package nestpgx
 
 import (
+	"context"
 	"errors"
 	"slices"
 	"sync"
@@ -8,6 +9,7 @@ import (
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgxpool"
+	"github.com/jackc/puddle/v2"
 )
 
 // This file keeps a guard's permit with its connection until the release, or until the
@@ -17,6 +19,7 @@ import (
 // a batch after its connection has gone to another holder.
 type binding struct {
 	conn    *pgx.Conn
+	gate    *Gate
 	mu      sync.Mutex
 	permit  permit // it has ended unless isBound
 	isBound bool
@@ -52,8 +55,11 @@ func (b *binding) free() {
 var errNoConnection = errors.New("nestpgx: pgxpool gave no connection")
 
 // bind gives the permit to the connection that its acquire got, or frees it if that is nil.
-func (p *acquireContext) bind(conn *pgx.Conn) {
+func (p *acquireContext) bind(conn *pgx.Conn, err error) {
 	if conn == nil {
+		if p.permit.Value() != nil {
+			p.gate.countFailure(p, err)
+		}
 		p.permit.Report(errNoConnection) // its context may have ended during pgxpool's dial
 		p.permit.Release()
 		return
@@ -62,6 +68,9 @@ func (p *acquireContext) bind(conn *pgx.Conn) {
 	b := g.guard.bindingOf(conn)
 	if b == nil {
 		b = g.newBinding(conn)
+	}
+	if held := p.permit.Value(); held != nil && held.session.Load() != sessionID(conn) {
+		held.session.Store(sessionID(conn))
 	}
 	b.mu.Lock()
 	left, wasBound := b.permit, b.isBound
@@ -76,8 +85,15 @@ func (p *acquireContext) bind(conn *pgx.Conn) {
 	}
 }
 
+// countFailure is for an acquire that got a permit, but no connection from pgxpool.
+func (g *Gate) countFailure(ctx context.Context, err error) {
+	if err != nil && !errors.Is(ctx.Err(), context.Canceled) && !errors.Is(err, puddle.ErrClosedPool) {
+		g.adapted.CountConnectError()
+	}
+}
+
 func (g *Gate) newBinding(conn *pgx.Conn) *binding {
-	b := &binding{conn: conn}
+	b := &binding{conn: conn, gate: g}
 	g.guard.bindings.Store(conn, b)
 	g.mu.Lock()
 	defer g.mu.Unlock()

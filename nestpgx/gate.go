@@ -17,9 +17,11 @@ import (
 // A Gate has the permits of one guarded pool; see [Guard]. It is a source for nesthttp and nestotel.
 type Gate struct {
 	permits    *nestpool.Pool[*placeholder]
+	adapted    adapter.Pool[*placeholder, permit]
 	guard      *guard
 	pool       weak.Pointer[pgxpool.Pool] // so that a pool that nobody uses is collected, and its gate too
 	superseded atomic.Bool
+	isProbing  atomic.Bool // so that other acquires need not search their contexts for forLockProbe
 	canList    bool
 
 	inUse      atomic.Pointer[pgxpool.Pool] // from a loan to the next look for hijacks; far cheaper to read than pool
@@ -28,8 +30,10 @@ type Gate struct {
 	bindings   []*binding
 }
 
-// A placeholder is the empty value that stands for a permit.
-type placeholder struct{ _ byte } // so that each has an address of its own
+// A placeholder is the value that stands for a permit.
+type placeholder struct {
+	session atomic.Int64 // of the connection that the permit is bound to
+}
 
 type permit = nestpool.Conn[*placeholder]
 
@@ -92,14 +96,18 @@ func newGate(o nestpool.Options, total int32) (_ *Gate, err error) {
 	}
 	g := &Gate{canList: canListConnections}
 	o.AgeTimeout, o.UnusedTimeout = nestpool.Never, nestpool.Never
-	adapter.Attach(&o, &adapter.Extras[*placeholder, permit]{
+	extras := &adapter.Extras[*placeholder, permit]{
 		Settings: adapter.Settings{
 			Patient: true, IsDialling: g.isDialling,
 			HasStatements: true, IsStatement: isGuardedStatement,
 		},
 		IsLeaving: g.isHijacked,
-	})
+		SessionOf: func(p *placeholder) int64 { return p.session.Load() },
+		Probe:     g.probe,
+	}
+	adapter.Attach(&o, extras)
 	g.permits, err = nestpool.New(nestpool.Driver[*placeholder]{Connect: func(context.Context) (*placeholder, error) { return new(placeholder), nil }}, o)
+	g.adapted = extras.Pool
 	return g, err
 }
 
@@ -156,6 +164,9 @@ func (g *guard) open(total int32) (gate *Gate, warnings []string) {
 	}
 	if why, fix := (&Config{MaxConns: total, Options: o}).sizeWarning(); why != "" {
 		warnings = append(warnings, why+"; "+fix)
+	}
+	if o.Spare > 0 && !seesStatements() {
+		warnings = append(warnings, "with this release of pgx, a guard cannot recognize single statements, so the first spare is never lent")
 	}
 	if !gate.canList {
 		warnings = append(warnings, "with this release of pgx, a hijacked connection keeps its permit until it is closed")

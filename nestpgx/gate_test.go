@@ -179,3 +179,8 @@ func TestALaterGuardSetsTheTotalAgainUnlessTheUserChoseIt(t *testing.T) {
 	config.MaxConns = 500
 	assert.ErrorContains(t, Guard(config, nestpool.Options{Primary: 2000}), "Primary")
 }
+
+func TestThisReleaseOfPgxPassesTheSelfChecks(t *testing.T) {
+	assert.True(t, seesStatements())
+	assert.True(t, canCopyTypeMaps())
+}

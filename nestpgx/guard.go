@@ -16,7 +16,6 @@ import (
 
 	"github.com/nestpool/nestpool"
 	"github.com/nestpool/nestpool/internal/callback"
-	"github.com/nestpool/nestpool/internal/goroutine"
 )
 
 // Guard gives the guarantee to every real [pgxpool.Pool] that is made from config, for
@@ -26,12 +25,12 @@ import (
 //
 // Put the pool's size in Options.Primary. If MaxConns was never chosen, Guard then raises it to
 // make room for the reserve and the spares. Otherwise MaxConns is the total, and is split as the
-// package documentation says. Guard takes pool_spare, pool_reserved and
+// package documentation says. Guard takes pool_spare, pool_reserved, pool_lock_cycle_timeout and
 // pool_first_come_first_served out of the connection string; o wins over them.
 //
 // The options about
 // admission and diagnosis apply: Name, Primary, Reserved, Spare, MaxWaiting, FirstComeFirstServed,
-// Tracking, Strict, TrackCallers, AcquireTimeout, StallThreshold, LeakThreshold, SkipStackDumps,
+// Tracking, Strict, TrackCallers, AcquireTimeout, StallThreshold, LockCycleTimeout, LeakThreshold, SkipStackDumps,
 // Logger, OnAcquire and OnRelease. OnTransition is ignored. Any other is an error, since
 // pgxpool manages the connections, and config is then left as it was.
 func Guard(config *pgxpool.Config, o nestpool.Options) error {
@@ -140,6 +139,9 @@ func (g *guard) TraceAcquireStart(ctx context.Context, pool *pgxpool.Pool, _ pgx
 	if gate.guard != g || probes.Load() > 0 && ctx.Err() != nil && ctx.Value(probe{}) != nil {
 		return ctx
 	}
+	if gate.isProbing.Load() && ctx.Value(forLockProbe{}) == gate {
+		return &acquireContext{Context: context.WithValue(ctx, forLockProbe{}, nil), gate: gate, pool: pool, isOver: true}
+	}
 	permit, err := gate.permits.Acquire(ctx)
 	acquire := &acquireContext{Context: ctx, permit: permit, gate: gate, pool: pool}
 	if err != nil {
@@ -154,7 +156,7 @@ func (g *guard) TraceAcquireEnd(ctx context.Context, pool *pgxpool.Pool, data pg
 	acquire, ok := ctx.Value(g).(*acquireContext)
 	if ok && acquire.pool == pool && !acquire.isOver {
 		acquire.isOver = true
-		acquire.bind(data.Conn)
+		acquire.bind(data.Conn, data.Err)
 	}
 }
 
@@ -188,54 +190,4 @@ func (w *wrapper) TraceAcquireEnd(ctx context.Context, pool *pgxpool.Pool, data 
 func (w *wrapper) TraceRelease(pool *pgxpool.Pool, data pgxpool.TraceReleaseData) {
 	defer w.guard.TraceRelease(pool, data)
 	w.users.TraceRelease(pool, data)
-}
-
-// startWork marks the holder as at work, for diagnosis.
-func (g *guard) startWork(ctx context.Context, conn *pgx.Conn) context.Context {
-	_ = g.bindingOf(conn).latest().StartWork() // it fails for a connection that has no permit
-	return ctx
-}
-
-// endWork reports err, by which the gate learns of work that was cut short.
-func (g *guard) endWork(conn *pgx.Conn, err error) {
-	permit := g.bindingOf(conn).latest()
-	permit.Report(err)
-	permit.EndWork()
-}
-
-func (g *guard) TraceQueryStart(ctx context.Context, conn *pgx.Conn, _ pgx.TraceQueryStartData) context.Context {
-	return g.startWork(ctx, conn)
-}
-
-func (g *guard) TraceQueryEnd(_ context.Context, conn *pgx.Conn, data pgx.TraceQueryEndData) {
-	g.endWork(conn, data.Err)
-}
-
-func (g *guard) TraceBatchStart(ctx context.Context, conn *pgx.Conn, _ pgx.TraceBatchStartData) context.Context {
-	return g.startWork(ctx, conn)
-}
-
-func (g *guard) TraceBatchEnd(_ context.Context, conn *pgx.Conn, data pgx.TraceBatchEndData) {
-	g.endWork(conn, data.Err)
-}
-
-func (g *guard) TraceCopyFromStart(ctx context.Context, conn *pgx.Conn, _ pgx.TraceCopyFromStartData) context.Context {
-	return g.startWork(ctx, conn)
-}
-
-func (g *guard) TraceCopyFromEnd(_ context.Context, conn *pgx.Conn, data pgx.TraceCopyFromEndData) {
-	g.endWork(conn, data.Err)
-}
-
-// isGuardedStatement reports whether the innermost Acquire on this goroutine is for a call
-// that gives its connection back by itself. A guard cannot move rows into memory.
-func isGuardedStatement() bool {
-	const prefix = "github.com/jackc/pgx/v5/pgxpool.(*Pool)."
-	isNext := false
-	caller := goroutine.CalledFrom(goroutine.MaxDepth, func(f *goroutine.Frame) bool {
-		isCaller := isNext
-		isNext = f.Function == prefix+"Acquire"
-		return isCaller
-	})
-	return caller != nil && slices.Contains([]string{prefix + "Exec", prefix + "QueryRow", prefix + "Ping"}, caller.Function)
 }

@@ -26,6 +26,7 @@ func takeGuardParameters(params map[string]string, o *nestpool.Options) error {
 	if err := given.takeParameters(params); err != nil {
 		return err
 	}
+	o.LockCycleTimeout = cmp.Or(o.LockCycleTimeout, given.Options.LockCycleTimeout)
 	o.Spare = cmp.Or(o.Spare, given.Options.Spare)
 	o.FirstComeFirstServed = o.FirstComeFirstServed || given.Options.FirstComeFirstServed
 	if o.Reserved == nil {
@@ -62,7 +63,7 @@ func guardedTotal(config *pgxpool.Config, o *nestpool.Options) (int32, error) {
 
 var guardOptions = []string{
 	"Name", "Primary", "Reserved", "Spare", "MaxWaiting", "FirstComeFirstServed", "Tracking", "Strict", "TrackCallers", "AcquireTimeout",
-	"StallThreshold", "LeakThreshold", "SkipStackDumps", "Logger", "OnAcquire", "OnRelease",
+	"StallThreshold", "LockCycleTimeout", "LeakThreshold", "SkipStackDumps", "Logger", "OnAcquire", "OnRelease",
 }
 
 func checkGuardOptions(o nestpool.Options, total int32) error {

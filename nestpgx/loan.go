@@ -27,7 +27,25 @@ func (l loan) conn() *pgx.Conn {
 
 // expose is for handing the caller something whose use the pool cannot see. The
 // rest of the loan then counts as work, so that ThinkTimeout cuts off no query.
-func (l loan) expose() { _ = l.handle.StartWork() }
+func (l loan) expose() {
+	if l.pool != nil {
+		_ = l.pool.adapted.Expose(l.handle) // it fails if the loan has ended
+	}
+}
+
+// settle tells the core how a statement has left the connection, and returns the error for its caller.
+func (l loan) settle(ctx context.Context, err error) error {
+	s := l.handle.Value()
+	if s == nil {
+		return err
+	}
+	if isIn := isInTransaction(s.conn); isIn != s.isInTransaction {
+		s.isInTransaction = isIn
+		l.pool.adapted.SetInTransaction(l.handle, isIn)
+	}
+	l.report(ctx, err)
+	return l.pool.adapted.Explain(l.handle, err)
+}
 
 // start begins an operation, which is refused if the loan has ended.
 func (l loan) start(ctx context.Context) operation {

@@ -39,19 +39,24 @@ type operation struct {
 // refused returns an operation that failed before it reached a connection.
 func refused(err error) operation { return operation{ended: true, err: err} }
 
-// end sees the outcome of every operation. Only the first call counts.
-func (op *operation) end(err error) {
+// end sees the outcome of every operation, and returns it as the caller is to see it. Only the
+// first call counts.
+func (op *operation) end(err error) error {
 	if op.ended {
-		return
+		return err
 	}
 	op.ended, op.err = true, err
-	op.loan.report(op.ctx, err)
+	op.err = op.loan.settle(op.ctx, err)
 	op.pause()
 	op.loan.unit.Leave()
 	if op.ownsLoan {
 		op.loan.release()
 	}
+	return op.err
 }
+
+// fail is end for a caller that has nobody to tell.
+func (op *operation) fail(err error) { _ = op.end(err) }
 
 func (op *operation) pause() {
 	if !op.paused {
@@ -64,7 +69,7 @@ func (op *operation) pause() {
 func (op *operation) resume() bool {
 	if op.paused && !op.ended {
 		if err := op.loan.handle.StartWork(); err != nil {
-			op.end(err)
+			op.fail(err)
 		}
 		op.paused = op.ended
 	}
@@ -75,7 +80,7 @@ func (op *operation) resume() bool {
 // whose loan was ended under it fails here.
 func (op *operation) active() bool {
 	if !op.ended && op.loan.conn() == nil {
-		op.end(nestpool.ErrReleased)
+		op.fail(nestpool.ErrReleased)
 	}
 	return !op.ended
 }
@@ -88,7 +93,7 @@ func (op *operation) lateError() error { return cmp.Or(op.err, errResultsClosed)
 // argument encoders, and that otherwise leave the operation open.
 func (op *operation) endIfPanicked(returned *bool) {
 	if !*returned {
-		op.end(nil)
+		op.fail(nil)
 	}
 }
 
@@ -97,7 +102,7 @@ func run[R any](op operation, call func() (R, error)) (result R, err error) {
 	if op.ended {
 		return result, op.err
 	}
-	defer func() { op.end(err) }()
+	defer func() { err = op.end(err) }()
 	return call()
 }
 
@@ -123,7 +128,7 @@ func (op operation) query(ctx context.Context, sql string, args []any) (pgx.Rows
 	inner, err := op.target.Query(ctx, sql, args...)
 	returned = true
 	if err != nil {
-		op.end(err)
+		err = op.end(err)
 		return failed(err), err
 	}
 	op.pause()
@@ -172,7 +177,7 @@ func (op operation) begin(ctx context.Context, options pgx.TxOptions) (tx pgx.Tx
 	if op.ended {
 		return nil, op.err
 	}
-	defer func() { op.end(err) }()
+	defer func() { err = op.end(err) }()
 	if unit := op.loan.unit; unit != nil {
 		if err := unit.Admits(options); err != nil {
 			return nil, err

@@ -22,6 +22,7 @@ import (
 //	pool_reserved_dbnames          ReservedDatabases             none
 //	pool_spare                     Options.Spare                 0
 //	pool_first_come_first_served   Options.FirstComeFirstServed  false
+//	pool_lock_cycle_timeout        Options.LockCycleTimeout      0
 //	pool_min_conns                 MinConns                      0
 //	pool_min_idle_conns            MinIdleConns                  0
 //	pool_max_conn_lifetime         MaxConnLifetime               1h
@@ -122,6 +123,7 @@ func (c *Config) parameters() []parameter {
 			c.Options.FirstComeFirstServed, err = strconv.ParseBool(value)
 			return err == nil
 		}},
+		durationParameter("pool_lock_cycle_timeout", &c.Options.LockCycleTimeout),
 		countParameter("pool_min_conns", &c.MinConns),
 		countParameter("pool_min_idle_conns", &c.MinIdleConns),
 		durationParameter("pool_max_conn_lifetime", &c.MaxConnLifetime),

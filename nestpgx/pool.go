@@ -63,6 +63,8 @@ func NewWithConfig(ctx context.Context, config *Config) (*Pool, error) {
 		HasStatements:   true,
 		WorkIsRemote:    true,
 	}}
+	extras.SessionOf = func(s *session) int64 { return sessionID(s.conn) }
+	extras.Probe = probeSession
 	adapter.Attach(&options, extras)
 	core, err := nestpool.New(config.driver(), options)
 	if err != nil {
@@ -71,6 +73,9 @@ func NewWithConfig(ctx context.Context, config *Config) (*Pool, error) {
 	}
 	if why, fix := config.sizeWarning(); why != "" {
 		extras.Pool.Warn("nestpgx: "+why, "fix", fix)
+	}
+	if options.Spare > 0 && !canCopyTypeMaps() {
+		extras.Pool.Warn("nestpgx: with this release of pgx, open rows cannot be moved into memory, so they keep their spare")
 	}
 	p := &Pool{core: core, adapted: extras.Pool, config: config, reclaims: options.ThinkTimeout > 0}
 	p.transactions = p.newManager()

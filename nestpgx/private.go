@@ -72,3 +72,8 @@ func defaultTypesOf(m *pgtype.Map) *map[reflect.Type]string {
 func registeredTypesOf(m *pgtype.Map) *map[uint32]*pgtype.Type {
 	return peek.Field[map[uint32]*pgtype.Type](m, "oidToType")
 }
+
+func canCopyTypeMaps() bool {
+	m := pgtype.NewMap()
+	return defaultTypesOf(m) != nil && registeredTypesOf(m) != nil
+}

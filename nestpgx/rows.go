@@ -17,7 +17,7 @@ type rows struct {
 func (r *rows) Close() {
 	if r.op.resume() {
 		r.Rows.Close()
-		r.op.end(r.Rows.Err())
+		r.op.fail(r.Rows.Err())
 	}
 }
 
@@ -77,7 +77,7 @@ func (r *row) Scan(dest ...any) (err error) {
 	if !r.op.resume() {
 		return cmp.Or(r.op.err, pgx.ErrNoRows)
 	}
-	defer func() { r.op.end(err) }()
+	defer func() { err = r.op.end(err) }()
 	return r.Row.Scan(dest...)
 }
 

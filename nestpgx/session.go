@@ -18,7 +18,8 @@ type session struct {
 	aborted  atomic.Bool     // so its errors say nothing of the server
 	farewell *pgconn.PgError // why the server ended it, which pgx does not always pass on
 
-	wasInterrupted bool // pgx has closed it because a context ended
+	isInTransaction bool // as the core was last told
+	wasInterrupted  bool // pgx has closed it because a context ended
 
 	pinging    chan error // the outcome of a ping that may still be using conn
 	used       bool       // the last loan reached its caller, so AfterRelease is due
@@ -38,6 +39,7 @@ func (s *session) isReusable() bool {
 // endLoan reports whether the connection may go back to the pool.
 func (s *session) endLoan(c *Config, used bool) bool {
 	s.used = used
+	s.isInTransaction = false
 	if c.ShouldPing != nil {
 		s.releasedAt = time.Now()
 	}

@@ -4,7 +4,9 @@ import (
 	"context"
 	"database/sql/driver"
 	"errors"
+	"fmt"
 	"log/slog"
+	"runtime"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -143,6 +145,47 @@ func TestAStrictPoolWaitsForACancelledTransactionUntilAcquireTimeout(t *testing.
 			assert.Equal(t, min(rollback, timeout), time.Since(start))
 			assert.Zero(t, db.Snapshot().Stats.TooDeep)
 			time.Sleep(rollback)
+		})
+	}
+}
+
+func TestShutdownWaitsForHoldersAndNamesThoseThatStay(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		db := open(t, new(fake), nestpool.Options{Primary: 2})
+		_, file, line, _ := runtime.Caller(0)
+		leaked, err := db.Begin()
+		require.NoError(t, err)
+		ctx, cancel := context.WithTimeout(t.Context(), time.Second)
+		defer cancel()
+		err = db.Shutdown(ctx)
+		require.ErrorIs(t, err, context.DeadlineExceeded)
+		assert.ErrorContains(t, err, fmt.Sprintf("%s:%d", file, line+1))
+		assert.ErrorContains(t, db.Ping(), "database is closed")
+
+		time.AfterFunc(time.Second, func() { assert.NoError(t, leaked.Commit()) })
+		require.NoError(t, db.Shutdown(t.Context()))
+		assert.Zero(t, db.Snapshot().Stats.Open)
+	})
+}
+
+func TestAnErrorThatTheUserCallsFatalClosesEveryConnection(t *testing.T) {
+	errReadOnly := errors.New("read-only transaction")
+	for isFatal, wantOpen := range map[bool]int{false: 3, true: 0} {
+		synctest.Test(t, func(t *testing.T) {
+			f := &fake{fail: func(_ int, call string) error {
+				if call == "exec write" {
+					return errReadOnly
+				}
+				return nil
+			}}
+			db := open(t, f, nestpool.Options{Primary: 3})
+			db.SetIsFatal(func(err error) bool { return isFatal && errors.Is(err, errReadOnly) })
+			require.NoError(t, db.Warm(t.Context(), 3))
+			_, err := db.Exec("write")
+			require.ErrorIs(t, err, errReadOnly)
+			synctest.Wait()
+			assert.Equal(t, wantOpen, db.Snapshot().Stats.Open)
+			assert.Len(t, f.seen("exec"), 1, "it is not retried")
 		})
 	}
 }

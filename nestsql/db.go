@@ -67,7 +67,6 @@ func openDB(c driver.Connector, o nestpool.Options, secrets *secret.Secrets) (*D
 	o.Tracking = cmp.Or(o.Tracking, nestpool.ByGoroutine)
 	o.AgeTimeout = cmp.Or(o.AgeTimeout, nestpool.Never)
 	o.UnusedTimeout = cmp.Or(o.UnusedTimeout, nestpool.Never)
-	o.Purge = cmp.Or(o.Purge, nestpool.PurgeCheckAll)
 	o.Reserved = slices.Clone(o.Reserved)
 	s, err := newSource(c, o, secrets)
 	if err != nil {
@@ -105,6 +104,26 @@ func (db *DB) Warm(ctx context.Context, n int) error {
 // Purge is [nestpool.Pool.Purge].
 func (db *DB) Purge() { db.source.pool.Purge() }
 
+// SetIsFatal names further errors after which no connection can be trusted, such as the
+// "read-only transaction" of a former primary. The pool then closes every connection, unless
+// Options.Purge is set and says otherwise. The statement is not retried. isFatal sees the errors
+// of statements and transactions, but not those that come later from rows. It may be nil.
+func (db *DB) SetIsFatal(isFatal func(error) bool) { db.source.isFatal.Store(&isFatal) }
+
+// Shutdown closes the DB, and then waits until every connection has come back and been closed.
+// If ctx ends first, its [*nestpool.Error] says which are still out, and where they were taken.
+func (db *DB) Shutdown(ctx context.Context) error {
+	// Close may wait for the driver, and for holders whose connections have open statements.
+	closed := make(chan error, 1)
+	go func() { closed <- db.Close() }()
+	var err error
+	select {
+	case err = <-closed:
+	case <-ctx.Done():
+	}
+	return cmp.Or(db.source.pool.Close(ctx), err)
+}
+
 // Unwrap returns the driver's own connection, given the argument of a
 // [sql.Conn.Raw] callback. It is valid until the callback returns, and nil if no
 // connection could be had. A value from another pool is returned as it is.
@@ -113,8 +132,7 @@ func Unwrap(driverConn any) any {
 	if !ok {
 		return driverConn
 	}
-	// The work never ends, as the pool cannot see what is done from here on.
-	if h.pin(context.Background()) != nil || h.loan.StartWork() != nil {
+	if h.pin(context.Background()) != nil || h.source.core.Expose(h.loan) != nil {
 		return nil
 	}
 	return h.conn.conn

@@ -30,6 +30,7 @@ func watch[R any](ctx context.Context, h *handle, op func(*physical) (R, error))
 	result, err := op(h.conn)
 	h.broken = wasBroken || isBadConn(err)
 	h.source.observe(ctx, h.loan, err)
+	err = h.source.core.Explain(h.loan, err)
 	if h.unit != nil && isBadConn(err) {
 		err = finalError{err} // no other connection is in this transaction
 	}

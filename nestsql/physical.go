@@ -20,6 +20,7 @@ type physical struct {
 	resetter   driver.SessionResetter // conn, or nil
 	validator  driver.Validator       // conn, or nil
 	wire       *adapter.BrokerSession // nil unless the pool is routed
+	session    int64                  // the server's id for it, or 0
 	statements statementCache
 	open       []resource // what the holder has open, in case it loses the connection
 	faultsSeen int64      // source.faults when it was last known to work
@@ -40,6 +41,7 @@ func (s *source) dial(ctx context.Context) (*physical, error) {
 		return nil, s.secrets.Hide(err)
 	}
 	c := &physical{traits: traitsOf(conn), source: s, conn: conn, wire: adapter.BrokerSessionIn(ctx), faultsSeen: s.faults.Load()}
+	c.session = s.sessionID(ctx, conn)
 	c.resetter, _ = conn.(driver.SessionResetter)
 	c.validator, _ = conn.(driver.Validator)
 	return c, nil

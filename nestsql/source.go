@@ -12,6 +12,7 @@ import (
 	"github.com/nestpool/nestpool/internal/adapter"
 	"github.com/nestpool/nestpool/internal/adapter/readahead"
 	"github.com/nestpool/nestpool/internal/adapter/secret"
+	"github.com/nestpool/nestpool/internal/locks"
 )
 
 // A source is the connector behind the sql.DB in front. What it gives that DB
@@ -35,6 +36,7 @@ type source struct {
 	limits
 	watcher
 
+	isFatal  atomic.Pointer[func(error) bool] // see DB.SetIsFatal
 	closing  atomic.Bool
 	closeErr atomic.Pointer[error]
 }
@@ -48,7 +50,7 @@ func newSource(c driver.Connector, o nestpool.Options, secrets *secret.Secrets) 
 	d := nestpool.Driver[*physical]{
 		Connect: s.dial,
 		Ping:    func(ctx context.Context, c *physical) error { return c.check(ctx) },
-		IsFatal: isBadConn,
+		IsFatal: func(err error) bool { return isBadConn(err) || s.isFatalToUser(err) },
 		Close:   s.disconnect,
 	}
 	if r, ok := c.(Retagger); ok {
@@ -58,7 +60,10 @@ func newSource(c driver.Connector, o nestpool.Options, secrets *secret.Secrets) 
 		Settings:   adapter.Settings{Patient: true, IsFull: adapter.ServerIsFull, HasStatements: true, WorkIsRemote: true, IsStatement: isStatement},
 		BeforeLend: func(ctx context.Context, c *physical, ownDial bool) error { return c.beforeLend(ctx, ownDial) },
 		IsLeaving:  (*physical).isLeaving,
+		SessionOf:  func(c *physical) int64 { return c.session },
+		Probe:      func(ctx context.Context, c *physical, _ bool, use func(locks.Server)) bool { return c.probe(ctx, use) },
 	}
+	extras.MayBeOneSession = func(err error) bool { return !s.isFatalToUser(err) }
 	adapter.Attach(&o, extras)
 	var err error
 	if s.pool, err = nestpool.New(d, o); err != nil {
@@ -109,11 +114,16 @@ func (s *source) observe(ctx context.Context, loan nestpool.Conn[*physical], err
 	case ctx.Err() != nil:
 		c.wasCutShort.Store(true)
 		s.core.CutShort(loan, err)
-	case c.wasCutShort.Load(): // lib/pq answers all that follows a cancellation with driver.ErrBadConn
-	case isBadConn(err):
+	case c.wasCutShort.Load() && isBadConn(err): // lib/pq answers all that follows a cancellation with driver.ErrBadConn
+	case isBadConn(err) || s.isFatalToUser(err):
 		s.faults.Add(1)
 		loan.Report(err)
 	}
+}
+
+func (s *source) isFatalToUser(err error) bool {
+	isFatal := s.isFatal.Load()
+	return isFatal != nil && *isFatal != nil && (*isFatal)(err)
 }
 
 func (s *source) warn(message string, args ...any) {

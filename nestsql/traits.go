@@ -17,30 +17,37 @@ type traits struct {
 	isMock          bool // it fails a call that the test did not expect, such as our ping
 }
 
-const pgxPackage = "github.com/jackc/pgx/v5/stdlib"
+const (
+	pgxPackage   = "github.com/jackc/pgx/v5/stdlib"
+	pqPackage    = "github.com/lib/pq"
+	mysqlPackage = "github.com/go-sql-driver/mysql"
+)
 
 var knownTraits = map[string]traits{
 	pgxPackage:                       {pingsOnReset: true, findsByText: true, closesLater: true, hasPlainResults: true},
-	"github.com/lib/pq":              {resetsAtOnce: true, hasPlainResults: true},
-	"github.com/go-sql-driver/mysql": {resetsAtOnce: true, hasPlainResults: true},
+	pqPackage:                        {resetsAtOnce: true, hasPlainResults: true},
+	mysqlPackage:                     {resetsAtOnce: true, hasPlainResults: true},
 	"modernc.org/sqlite":             {resetsAtOnce: true, hasPlainResults: true},
 	"github.com/DATA-DOG/go-sqlmock": {resetsAtOnce: true, hasPlainResults: true, isMock: true},
 }
 
-func traitsOf(conn driver.Conn) traits {
+func traitsOf(conn driver.Conn) traits { return knownTraits[packageOf(conn)] }
+
+func packageOf(conn driver.Conn) string {
 	t := reflect.TypeOf(conn)
 	if t == nil || t.Kind() != reflect.Pointer {
-		return traits{}
+		return ""
 	}
-	return knownTraits[t.Elem().PkgPath()]
+	return t.Elem().PkgPath()
 }
 
 // cleanupLimit is how long the server has to confirm a close. pgx would wait 15 s.
 const cleanupLimit = 3 * time.Second
 
-// A pgConn is the part of pgx's *pgconn.PgConn that tells of its closing. pgx closes an
+// A pgConn is the part of pgx's *pgconn.PgConn that tells of its session and its closing. pgx closes an
 // interrupted connection in the background, and until it has, the server still counts the session.
 type pgConn interface {
+	PID() uint32
 	IsClosed() bool
 	CleanupDone() chan struct{}
 }

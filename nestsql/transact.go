@@ -49,6 +49,7 @@ func (s *source) newManager() *manager {
 			defer c.excludeResults()()
 			tx, err := begin(ctx, c.conn, options)
 			s.observe(ctx, loan, err)
+			s.core.SetInTransaction(loan, err == nil)
 			return tx, err
 		},
 		IsSound: func(loan nestpool.Conn[*physical], beginErr error) bool {
@@ -65,6 +66,7 @@ func (s *source) end(ctx context.Context, loan nestpool.Conn[*physical], tx driv
 	sound, failure, err := c.endTx(tx, commit)
 	if commit { // a rollback often follows a cancellation that no call has seen
 		s.observe(ctx, loan, err)
+		err = s.core.Explain(loan, err)
 	}
 	sound = sound && c.endLoan()
 	if !sound {

@@ -21,6 +21,7 @@ func (h *handle) BeginTx(ctx context.Context, options driver.TxOptions) (driver.
 				return nil, err
 			}
 			h.endsWith(ctx)
+			h.source.core.SetInTransaction(h.loan, true)
 			return &tx{ctx, h, inner}, nil
 		})
 	})
@@ -33,7 +34,9 @@ type tx struct {
 }
 
 func (t *tx) Commit() error {
-	return t.handle.do(t.ctx, func(*physical) error { return t.inner.Commit() })
+	h := t.handle
+	defer h.source.core.SetInTransaction(h.loan, false)
+	return h.do(t.ctx, func(*physical) error { return t.inner.Commit() })
 }
 
 func (t *tx) Rollback() error {
@@ -42,6 +45,7 @@ func (t *tx) Rollback() error {
 		h.source.core.CutShort(h.loan, t.ctx.Err())
 	}
 	err := h.do(t.ctx, func(c *physical) error { return c.rollBack(t.inner.Rollback) })
+	h.source.core.SetInTransaction(h.loan, false)
 	h.rolledBack = true
 	if h.conn != nil && !h.conn.survivesCancel() && purposeOfCall(6, cancelledTx) == cancelledTx {
 		h.broken = true

@@ -1,6 +1,7 @@
 // Command deadlock runs a shop's workloads on a stock pool, where they hang, and
 // then on nestpool with the same cap. Each request holds a connection and needs
-// a second: first on its own goroutine, and then in an errgroup.
+// a second: first on its own goroutine, and then in an errgroup. Last, one request
+// waits for a row that its own transaction has locked, and nestpool names both lines.
 //
 //	go run ./examples/deadlock                 # embedded SQLite
 //	go run ./examples/deadlock -postgres DSN   # pgxpool, in a schema that it then drops
@@ -62,7 +63,7 @@ func run(out io.Writer, dsn string) error {
 			return err
 		}
 	}
-	return nil
+	return playLockCycle(out, dsn)
 }
 
 func (s scene) play(out io.Writer, dsn string) error {

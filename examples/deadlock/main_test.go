@@ -14,6 +14,7 @@ func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
 func TestStockPoolHangsWhereNestpoolFinishes(t *testing.T) {
 	var out strings.Builder
 	require.NoError(t, run(&out, ""))
+	assert.Regexp(t, `lock cycle" kind=suspected .*inner=\S+lock.go:\d+ transaction=\S+lock.go:\d+`, out.String())
 	before, after, found := strings.Cut(out.String(), "errgroup")
 	require.True(t, found)
 	for _, scene := range []string{before, after} {

@@ -8,6 +8,8 @@ import (
 	"errors"
 	"fmt"
 	"time"
+
+	"github.com/nestpool/nestpool/internal/locks"
 )
 
 // Extras are an adapter's settings for a pool of T whose loans are C.
@@ -21,6 +23,14 @@ type Extras[T, C any] struct {
 	// IsLeaving says that a lent connection will come back whatever its owner
 	// does. It is called under the pool's lock, beside the holder.
 	IsLeaving func(T) bool
+
+	// SessionOf returns the server's id for a connection, or 0 if it is not known. It is called
+	// under the pool's lock. Setting it turns on the watch for lock cycles, which needs Probe too.
+	SessionOf func(T) int64
+
+	// Probe calls use, unless the server cannot be asked on conn, and reports whether conn is
+	// still sound. isExtra says that conn was opened beyond the cap.
+	Probe func(ctx context.Context, conn T, isExtra bool, use func(locks.Server)) (isSound bool)
 
 	// Pool is filled in by nestpool.New.
 	Pool Pool[T, C]
@@ -76,6 +86,19 @@ type Pool[T, C any] interface {
 	// CutShort is Conn.Report for work whose context had ended. It never starts a purge.
 	CutShort(C, error)
 
+	// Expose is Conn.StartWork for the rest of a loan, whose holder can now use the connection unseen.
+	Expose(C) error
+
+	// SetInTransaction is called from the user's call that begins or ends one.
+	SetInTransaction(c C, isIn bool)
+
+	// Explain is given the outcome of each statement, before its loan ends. It returns that, or
+	// an ErrLockCycle if the pool had the statement cancelled.
+	Explain(C, error) error
+
+	// CountConnectError is for a holder whose own dial has failed.
+	CountConnectError()
+
 	// Visit runs hook, as Driver.Ping is run, on each idle connection that chosen
 	// picks, and waits for that. chosen is called under the pool's lock.
 	Visit(chosen func(T) bool, hook func(context.Context, T) error)
@@ -128,6 +151,8 @@ const (
 	IfIdle
 	// Fresh takes only a connection that is opened for this very request.
 	Fresh
+	// Probe is the pool's own request, to ask the server about locks. It is counted nowhere.
+	Probe
 )
 
 // IsTry reports whether the request waits for neither a permit nor a dial.

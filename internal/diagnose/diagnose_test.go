@@ -64,9 +64,10 @@ func TestAStallsKindFollowsTheEvidence(t *testing.T) {
 		kind, advice string
 		Stall
 	}{
-		{"failing dials", "refused", Stall{AwaitsServer: true, DialError: "refused", TooDeep: "reserve"}},
+		{"failing dials", "refused", Stall{AwaitsServer: true, DialError: "refused", TooDeep: &Depth{Level: 3}}},
 		{"failing dials", "not answered", Stall{AwaitsServer: true}},
-		{"nested too deep", "reserve", Stall{DialError: "refused", TooDeep: "reserve"}},
+		{"nested too deep", "Reserved", Stall{DialError: "refused", TooDeep: &Depth{Level: 3}}},
+		{"lock cycle", "its lines", Stall{LockCycle: "its lines", AwaitsServer: true}},
 		{"leak or slow holders", "releases", Stall{}},
 		{"leak", "no work", Stall{SeesWork: true, Holders: []Holder{{}, {Loan: Loan{Working: true}}}}},
 		{"slow holders", "slow queries", Stall{SeesWork: true, Holders: []Holder{{Loan: Loan{Working: true}}}}},
@@ -82,8 +83,8 @@ func TestSitesAreWarnedOfOnceAndTheirNumberIsBounded(t *testing.T) {
 	var m Monitor
 	for i := range 2 * maxSites {
 		site := strconv.Itoa(i)
-		assert.Equal(t, i < maxSites, m.TooDeep(site, "").Message != "")
-		assert.Zero(t, m.TooDeep(site, ""))
+		assert.Equal(t, i < maxSites, m.TooDeep(&Depth{Site: site}).Message != "")
+		assert.Zero(t, m.TooDeep(&Depth{Site: site}))
 		m.Nested("outer", site)
 	}
 	m.Nested("outer", "7")

@@ -14,6 +14,7 @@ import (
 type Holder struct {
 	Loan
 	WaitsInGo bool // for another goroutine
+	IsBusy    bool // with something else: it sleeps, computes or waits for the network, in the user's code
 }
 
 // A Loan is nestpool.Holder.
@@ -25,6 +26,8 @@ type Loan struct {
 	Working    bool
 	Site       string
 	Blocked    string
+	Owner      string
+	Session    int64
 }
 
 // A Partition is nestpool.PartitionStats.
@@ -59,7 +62,8 @@ func (h Loan) String() string {
 	if h.Working {
 		text += ", at work"
 	}
-	if text += AtSite(", taken", h.Site); h.Blocked != "" {
+	text += AtSite(", taken", h.Site)
+	if h.Blocked != "" {
 		text += ", now " + h.Blocked
 	}
 	return text
@@ -97,11 +101,6 @@ func Clip(name string) string {
 		return name
 	}
 	return strings.ToValidUTF8(name[:most], "") + "..."
-}
-
-// DepthAdvice says what a request that is too deep would need.
-func DepthAdvice(level, reserved int) string {
-	return fmt.Sprintf("level %d needs len(Options.Reserved) >= %d, and it is %d", level, level, reserved)
 }
 
 // A Doubt is how likely it is that holders wait for requests which the pool takes for first ones.

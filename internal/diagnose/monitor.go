@@ -2,7 +2,9 @@ package diagnose
 
 import (
 	"cmp"
+	"maps"
 	"slices"
+	"strings"
 	"time"
 )
 
@@ -26,12 +28,16 @@ type Monitor struct {
 	stuckSince time.Duration
 
 	nextStall, nextLeak, nextDump time.Duration
+	quietUntil                    map[string]time.Duration
 	tooDeep                       map[string]bool
 	nestings                      map[[2]string]int64
 }
 
 // Moved says that a connection has changed hands.
 func (m *Monitor) Moved() { m.stuck = false }
+
+// IsStalledSince reports whether no connection has changed hands since the given time.
+func (m *Monitor) IsStalledSince(at time.Duration) bool { return m.stuck && m.stuckSince <= at }
 
 // WaitEnded says that a request has stopped waiting.
 func (m *Monitor) WaitEnded(now time.Duration) { m.lastWait = now }
@@ -58,7 +64,8 @@ type Stall struct {
 
 	AwaitsServer bool // a request that has a permit has waited for long
 	DialError    string
-	TooDeep      string // advice, if such a request waits
+	TooDeep      *Depth // if such a request waits
+	LockCycle    string // one that is confirmed
 }
 
 // Stalled says that a stall is being warned of, and returns how long it has lasted.
@@ -78,30 +85,39 @@ func (m *Monitor) WantsDump(now time.Duration, holders []Holder) bool {
 
 // Warning guesses the stall's kind.
 func (s *Stall) Warning() Warning {
-	kind, advice := s.explain()
+	kind, advice := s.Explain()
 	return Warning{"stalled: requests are waiting and no connection has moved", []any{
 		"kind", kind, "for", s.For.Round(time.Millisecond), "waiting", s.Waiting,
 		"permits", Permits(s.Partitions), "holders", describe(s.Holders), "advice", advice,
 	}}
 }
 
-func (s *Stall) explain() (kind, advice string) {
+// Explain gives advice only as far as there is evidence for it.
+func (s *Stall) Explain() (kind, advice string) {
 	idle := len(slices.DeleteFunc(slices.Clone(s.Holders), func(h Holder) bool { return h.Working }))
+	busy := len(slices.DeleteFunc(slices.Clone(s.Holders), func(h Holder) bool { return h.Working || !h.IsBusy }))
 	doubt := Suspect(s.Holders, s.WorkIsRemote)
-	switch hint := PrimaryHint(s.Partitions, doubt, s.Spares); {
+	hint := PrimaryHint(s.Partitions, doubt, s.Spares)
+	switch {
+	case s.LockCycle != "":
+		return "lock cycle", s.LockCycle
 	case s.AwaitsServer && s.DialError != "":
 		return "failing dials", "the last dial error was: " + s.DialError
 	case s.AwaitsServer:
 		return "failing dials", "the server has not answered a dial, a check or a close"
-	case s.TooDeep != "":
-		return "nested too deep", s.TooDeep
+	case s.TooDeep != nil && s.TooDeep.IsLeak():
+		return "leak", s.TooDeep.Advice()
+	case s.TooDeep != nil:
+		return "nested too deep", s.TooDeep.Advice() + AtSite("; asked", s.TooDeep.Site)
 	case doubt == Likely && isReserveUnused(s.Partitions):
 		return "hidden nesting", hiddenNesting(s.Spares) + "; or else they have leaked their connections"
+	case 2*busy > idle && 2*idle >= len(s.Holders):
+		return "slow holders", "holders keep their connections while they sleep, compute or call another service: " +
+			"move that out of the transaction, or release first" + hint
 	case !s.SeesWork:
 		return "leak or slow holders", "see that each holder releases, and soon" + hint
 	case 2*idle >= len(s.Holders):
-		return "leak", "holders do no work: rows or a transaction were never closed, they wait on a mutex, " +
-			"or they nest where the pool cannot see it" + hint
+		return "leak", "holders do no work: rows or a transaction were never closed, or they wait for something else" + hint
 	default:
 		return "slow holders", "holders are at work: look for slow queries or database locks" + hint
 	}
@@ -116,16 +132,26 @@ func (m *Monitor) Leaked(now time.Duration, leaks []Holder) Warning {
 	return Warning{"connections held past LeakThreshold", []any{"count", len(leaks), "holders", describe(Sort(leaks))}}
 }
 
-// TooDeep warns once for each call site.
-func (m *Monitor) TooDeep(site, advice string) Warning {
-	if m.tooDeep[site] || len(m.tooDeep) >= maxSites {
+// Reclaimed warns of a connection that ThinkTimeout has taken back, once a minute for each line.
+func (m *Monitor) Reclaimed(now time.Duration, h Holder) Warning {
+	if !m.isDue(now, "reclaimed", h.Site) {
 		return Warning{}
 	}
-	if m.tooDeep == nil {
-		m.tooDeep = map[string]bool{}
+	return Warning{"took back a connection whose holder did no work for ThinkTimeout", []any{"holder", h.String()}}
+}
+
+// isDue reports whether a subject has not been warned of for a minute, and notes that it is now.
+func (m *Monitor) isDue(now time.Duration, subject ...string) bool {
+	maps.DeleteFunc(m.quietUntil, func(_ string, until time.Duration) bool { return now >= until })
+	key := strings.Join(subject, " ")
+	if _, isQuiet := m.quietUntil[key]; isQuiet || len(m.quietUntil) >= maxSites {
+		return false
 	}
-	m.tooDeep[site] = true
-	return Warning{"request nested too deep, which can deadlock under load", []any{"site", site, "fix", advice}}
+	if m.quietUntil == nil {
+		m.quietUntil = map[string]time.Duration{}
+	}
+	m.quietUntil[key] = now + gap
+	return true
 }
 
 // WrittenOff words the warning for a slot whose hook has not returned.

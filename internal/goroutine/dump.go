@@ -22,6 +22,9 @@ type Entry struct {
 	State  string // such as "chan receive"
 	Site   string // "file:line" of its innermost frame of the user's code, or ""
 
+	IsInCall bool   // it is inside a call of database/sql's or pgx's
+	CallSite string // "file:line" of the user's code that made that call, or ""
+
 	isRemote bool // that frame has called out over the network
 }
 
@@ -112,7 +115,9 @@ func dump(limit int) map[int64]Entry {
 		header, frames, _ := strings.Cut(string(text), "\n")
 		if id := numberAfter(header, "goroutine "); id > 0 {
 			site, isRemote := siteIn(frames)
-			all[id] = Entry{parentIn(text), stateIn(header), site, isRemote}
+			entry := Entry{Parent: parentIn(text), State: stateIn(header), Site: site, isRemote: isRemote}
+			entry.CallSite, entry.IsInCall = callIn(frames)
+			all[id] = entry
 		}
 	}
 	return all
@@ -178,9 +183,27 @@ func siteIn(frames string) (userSite string, isRemote bool) {
 	return "", isRemote
 }
 
+// callIn looks for database/sql first, since a wrapper may stand between that and pgx.
+func callIn(frames string) (userSite string, isInCall bool) {
+	frames, _, _ = strings.Cut("\n"+frames, "\ncreated by ")
+	for _, library := range []string{"database/sql.", module + "/nestpgx.", "github.com/jackc/pgx/v5"} {
+		if at := strings.Index(frames, "\n"+library); at >= 0 {
+			userSite, _ = siteIn(frames[at+1:])
+			return userSite, true
+		}
+	}
+	return "", false
+}
+
+// IsBusy reports whether g sleeps, computes or waits for the network, in the user's own code.
+func (g Entry) IsBusy() bool {
+	return g.Site != "" && !g.IsInCall && (g.isRemote || hasPrefix(g.State, "sleep", "runn", "syscall", "IO wait"))
+}
+
 // WaitsInGo reports whether g waits for another goroutine, rather than for time or the network.
+// One that has left the user's code is only waiting for its next job.
 func (g Entry) WaitsInGo() bool {
-	return !g.isRemote && hasPrefix(g.State, "chan ", "select", "sync.", "semacquire", "coroutine")
+	return g.Site != "" && !g.isRemote && hasPrefix(g.State, "chan ", "select", "sync.", "semacquire", "coroutine")
 }
 
 func hasPrefix(text string, prefixes ...string) bool {

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"math"
 	"runtime"
+	"sync"
 	"testing"
 	"testing/synctest"
 
@@ -36,17 +37,19 @@ func TestADumpSaysWhatAGoroutineWaitsOnAndWhere(t *testing.T) {
 		synctest.Wait()
 		all := dump(math.MaxInt)
 		child := all[<-ids]
-		assert.Equal(t, Entry{ID(), "chan receive", fmt.Sprintf("%s:%d", file, line+1), false}, child)
+		assert.Equal(t, Entry{Parent: ID(), State: "chan receive", Site: fmt.Sprintf("%s:%d", file, line+1)}, child)
 		assert.True(t, child.WaitsInGo())
 		assert.False(t, all[ID()].WaitsInGo())
 	})
 }
 
 func TestThereIsNoDumpOfTooManyGoroutines(t *testing.T) {
+	var crowd sync.WaitGroup
+	defer crowd.Wait() // or the next test would get no dump either
 	stop := make(chan struct{})
 	defer close(stop)
 	for range maxGoroutines {
-		go func() { <-stop }()
+		crowd.Go(func() { <-stop })
 	}
 	assert.Nil(t, dump(math.MaxInt))
 }

@@ -14,6 +14,7 @@ import (
 var (
 	checkFast   = sync.OnceFunc(func() { fastIsRight.Store(agrees(goid.Get)) })
 	fastIsRight atomic.Bool
+	checkAll    sync.Once
 )
 
 // ID returns the calling goroutine's id, which is positive and never reused.
@@ -23,6 +24,31 @@ func ID() int64 {
 	}
 	checkFast()
 	return fromStack()
+}
+
+// Faults says what does not work with this release of Go. Only its first call returns any.
+func Faults() (faults []string) {
+	checkAll.Do(func() {
+		checkFast()
+		faults = faultsOf(fastIsRight.Load(), canReadTraces())
+	})
+	return faults
+}
+
+func faultsOf(hasFastID, hasTraces bool) (faults []string) {
+	if !hasFastID {
+		faults = append(faults, "the goroutine's id cannot be read directly, which makes each loan some 25 µs slower; upgrade github.com/petermattis/goid")
+	}
+	if !hasTraces {
+		faults = append(faults, "stack traces cannot be read, so spares go by less evidence and warnings name fewer lines; upgrade nestpool")
+	}
+	return faults
+}
+
+func canReadTraces() bool {
+	parent := make(chan int64)
+	go func() { parent <- Parent() }()
+	return <-parent == fromStack()
 }
 
 // agrees checks fast, which reads a field at an offset that a new Go release

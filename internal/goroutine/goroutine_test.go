@@ -23,3 +23,9 @@ func TestAWrongFastPathIsNoticed(t *testing.T) {
 	assert.False(t, agrees(func() int64 { return 0 }))
 	assert.False(t, agrees(func() int64 { return mine }), "right on one goroutine only")
 }
+
+func TestEachFailedCheckOfTheRuntimeHasItsWords(t *testing.T) {
+	assert.Empty(t, Faults(), "on this release of Go")
+	assert.Contains(t, faultsOf(false, true)[0], "goid")
+	assert.Contains(t, faultsOf(true, false)[0], "stack traces")
+}

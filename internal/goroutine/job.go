@@ -15,8 +15,8 @@ type Job struct {
 	ended         atomic.Bool
 }
 
-// firstJobID is beyond every goroutine's id.
-const firstJobID = 1 << 62
+// FirstJobID is beyond every goroutine's id.
+const FirstJobID = 1 << 62
 
 var (
 	jobs    sync.Map // by goroutine
@@ -30,7 +30,7 @@ func BeginJob(ctx context.Context) *Job {
 	if ctx.Done() == nil || JobOf(me) != 0 {
 		return nil
 	}
-	j := &Job{id: firstJobID + lastJob.Add(1), goroutine: me, ctx: ctx}
+	j := &Job{id: FirstJobID + lastJob.Add(1), goroutine: me, ctx: ctx}
 	jobs.Store(me, j)
 	return j
 }

@@ -14,7 +14,7 @@ func TestAJobIsOverOnceBothItAndItsContextHaveEnded(t *testing.T) {
 			ctx, cancel := context.WithCancel(t.Context())
 			ends := []func(){BeginJob(ctx).End, cancel}
 			ends[1-last]()
-			assert.Greater(t, JobOf(ID()), int64(firstJobID))
+			assert.Greater(t, JobOf(ID()), int64(FirstJobID))
 			assert.Zero(t, JobOf(ID()+1))
 			assert.Nil(t, BeginJob(t.Context()), "jobs do not nest")
 

@@ -4,6 +4,7 @@
 package owner
 
 import (
+	"fmt"
 	"slices"
 	"sync/atomic"
 
@@ -143,3 +144,16 @@ func (l *Ancestors) IsAlone() bool { return l.isAlone }
 
 // HasFirstUser reports whether someone else asks on the holder's behalf.
 func (l *Ancestors) HasFirstUser() bool { return l.own > 0 }
+
+// Describe names an owner for a report. It is "" for nobody.
+func Describe(id ID) string {
+	switch {
+	case id == 0:
+		return ""
+	case id < 0:
+		return fmt.Sprint("token ", -id)
+	case id >= goroutine.FirstJobID:
+		return fmt.Sprint("request ", id-goroutine.FirstJobID)
+	}
+	return fmt.Sprint("goroutine ", id)
+}
