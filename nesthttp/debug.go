@@ -9,6 +9,7 @@ import (
 	"math"
 	"net/http"
 	"path"
+	"regexp"
 	"time"
 
 	"github.com/nestpool/nestpool"
@@ -84,5 +85,10 @@ var page = template.Must(template.New("debug").Funcs(template.FuncMap{
 		}
 		return fmt.Sprintf("reserved[%d]", k-1)
 	},
-	"short": func(site string) string { return path.Join(path.Base(path.Dir(site)), path.Base(site)) },
+	"short":      shorten,
+	"shortSites": func(text string) string { return sites.ReplaceAllStringFunc(text, shorten) },
 }).Parse(pageText))
+
+var sites = regexp.MustCompile(`\S+/\S+\.go:\d+`)
+
+func shorten(site string) string { return path.Join(path.Base(path.Dir(site)), path.Base(site)) }

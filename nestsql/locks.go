@@ -29,7 +29,7 @@ func (s *source) sessionID(ctx context.Context, conn driver.Conn) int64 {
 }
 
 // probe goes beneath any wrapper, so that the user's traces show nothing of it.
-func (c *physical) probe(ctx context.Context, use func(locks.Server)) (isSound bool) {
+func (c *physical) probe(use func(locks.Server)) (isSound bool) {
 	if c.session == 0 {
 		return true
 	}

@@ -61,7 +61,7 @@ func newSource(c driver.Connector, o nestpool.Options, secrets *secret.Secrets) 
 		BeforeLend: func(ctx context.Context, c *physical, ownDial bool) error { return c.beforeLend(ctx, ownDial) },
 		IsLeaving:  (*physical).isLeaving,
 		SessionOf:  func(c *physical) int64 { return c.session },
-		Probe:      func(ctx context.Context, c *physical, _ bool, use func(locks.Server)) bool { return c.probe(ctx, use) },
+		Probe:      func(_ context.Context, c *physical, _ bool, use func(locks.Server)) bool { return c.probe(use) },
 	}
 	extras.MayBeOneSession = func(err error) bool { return !s.isFatalToUser(err) }
 	adapter.Attach(&o, extras)

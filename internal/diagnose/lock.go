@@ -27,7 +27,7 @@ func (c *LockCycle) String() string {
 	case c.IsQueued:
 		return fmt.Sprintf("the call at %s waits for a connection, and those wait for a lock of its caller's transaction, which began at %s", inner, outer)
 	}
-	return fmt.Sprintf("the statement at %s waits for a lock, which waits for its caller's transaction, which began at %s", inner, outer)
+	return fmt.Sprintf("the statement at %s waits for a lock that cannot be freed until its caller ends the transaction that began at %s", inner, outer)
 }
 
 // Advice says how to end the cycle.
