@@ -184,15 +184,16 @@ func (l loan) hijack() (ok bool) {
 	if l.conn == nil || l.share != nil {
 		return false
 	}
-	c, p := l.conn, l.conn.pool
+	c, p, held := l.conn, l.conn.pool, untimed
 	p.change(func() {
 		ok = l.isLive()
 		if ok {
-			p.countReleaseLocked(c)
+			held = p.countReleaseLocked(c)
 			p.giveBackLocked(c.endLoan())
 			p.conns.Hijack(&c.Slot)
 		}
 	})
+	p.tellTime(p.options.Timers.Hold, held)
 	return ok
 }
 

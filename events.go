@@ -6,7 +6,7 @@ import (
 	"github.com/nestpool/nestpool/internal/conns"
 )
 
-// This file tells OnAcquire, OnRelease and OnTransition.
+// This file tells OnAcquire, OnRelease, OnTransition and the Timers.
 
 // An AcquireEvent is the outcome of one request for a connection. Further
 // handles on a unit's connection cause none.
@@ -23,6 +23,23 @@ type ReleaseEvent struct {
 	Level int
 	Held  time.Duration
 }
+
+// Timers are told how long things took. Each is optional. They run on the goroutine that did the
+// work, with no lock held and no time limit, so they must not block.
+type Timers struct {
+	Dial func(time.Duration) // for each connection that was opened
+	Hold func(time.Duration) // for each loan that has ended; setting it makes hold times exact
+}
+
+// tellTime must be called without the lock. timer may be nil.
+func (p *core) tellTime(timer func(time.Duration), took time.Duration) {
+	if timer != nil && took >= 0 {
+		p.callbacks.Guard(func() { timer(took) })
+	}
+}
+
+// untimed stands for the hold time of a loan that is not reported.
+const untimed time.Duration = -1
 
 func (p *core) tellMoveLocked(c *conns.Slot, from, to State, why Reason) {
 	hook := p.options.OnTransition

@@ -152,7 +152,10 @@ func (m *monitor) reclaimLocked(c *conn) {
 	p := m.pool
 	c.closeAfter = 2
 	p.afterUnlock.warn(m.warnings.Reclaimed(p.clock.Now(), p.reports.locatedLocked([]*conn{c})[0]))
-	p.countReleaseLocked(c)
+	held := p.countReleaseLocked(c)
+	if timer := p.options.Timers.Hold; timer != nil {
+		p.afterUnlock.tell(func() { p.tellTime(timer, held) })
+	}
 	p.giveBackLocked(c.detachGrant())
 	p.conns.Reclaim(&c.Slot)
 }

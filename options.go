@@ -174,6 +174,9 @@ type Options struct {
 	// Setting it makes hold times exact.
 	OnRelease func(ReleaseEvent)
 
+	// Timers are for metrics, and cost less than OnTransition and OnRelease.
+	Timers Timers
+
 	adapterSlot //nolint:unused // adapter.Attach reaches it by a promoted method
 
 	// These follow from the others.
@@ -242,7 +245,7 @@ func (o *Options) applyDefaults() {
 	o.PingTimeout = effective(o.PingTimeout, 3*time.Second)
 	o.CloseTimeout = effective(o.CloseTimeout, 15*time.Second)
 	o.watchesHolders = min(o.ThinkTimeout, o.LeakThreshold) != forever
-	o.timesLoans = o.ThinkTimeout != forever || o.TrackCallers || o.OnRelease != nil
+	o.timesLoans = o.ThinkTimeout != forever || o.TrackCallers || o.OnRelease != nil || o.Timers.Hold != nil
 }
 
 func defaultSizes(primary int, reserved []int) (int, []int) {

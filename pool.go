@@ -367,13 +367,14 @@ func (p *core) retry(r *request, l loan, refusal error, refusedNew *int) (loan, 
 // release ends a loan. Any reason but conns.Released destroys the connection.
 func (p *core) release(l loan, why conns.Reason) {
 	p.mu.Lock()
-	c := l.conn
+	c, held := l.conn, untimed
 	switch {
 	case l.isLive():
 		if p.releaseNeedsTimeLocked() {
 			p.advanceLocked(clock.Read())
 		}
 		holder := c.grant.owner.ID()
+		held = p.countReleaseLocked(c)
 		p.endLoanLocked(c)
 		p.conns.Return(&c.Slot, holder, why)
 		p.dispatchLocked()
@@ -382,6 +383,9 @@ func (p *core) release(l loan, why conns.Reason) {
 		p.monitor.closeReclaimedLocked(c)
 	}
 	p.unlock()
+	if p.options.Timers.Hold != nil {
+		p.tellTime(p.options.Timers.Hold, held)
+	}
 }
 
 // releaseNeedsTimeLocked is false if the clock's last reading, at most a tick old, will do.
@@ -389,9 +393,8 @@ func (p *core) releaseNeedsTimeLocked() bool {
 	return !p.clock.IsFresh() || p.options.timesLoans || p.driver.AfterRelease != nil || p.waitingLocked() > 0
 }
 
-// endLoanLocked counts a loan that its holder has ended, and gives back the permit.
+// endLoanLocked gives back the permit of a loan that its holder has ended.
 func (p *core) endLoanLocked(c *conn) {
-	p.countReleaseLocked(c)
 	// Pacing keeps the permit a moment for the next nested request. The pool's timer ends that
 	// moment, and a caller in a synctest bubble cannot set the timer.
 	if c.grant.Level > 0 && !p.clock.IsCallerInBubble() {

@@ -66,7 +66,7 @@ type Stats struct {
 	FailedWaitTime time.Duration // the part of WaitTime that ended without a connection
 	DialTime       time.Duration
 
-	// HoldTime adds up the loans that have ended. Unless TrackCallers or OnRelease
+	// HoldTime adds up the loans that have ended. Unless TrackCallers, OnRelease or Timers.Hold
 	// is set, a release does not read the clock, and each may be up to 100 ms off.
 	HoldTime time.Duration
 }
@@ -186,17 +186,22 @@ func (p *core) countOwnerLocked(r *request) {
 	}
 }
 
-// countReleaseLocked is for a loan that is about to end, and that somebody has had.
-func (p *core) countReleaseLocked(c *conn) {
+// countReleaseLocked is for a loan that is about to end, and that somebody has had. It returns
+// the time for Timers.Hold.
+func (p *core) countReleaseLocked(c *conn) (held time.Duration) {
 	if c.grant.isProbe {
-		return
+		return untimed
 	}
-	held := p.clock.Now() - c.lentAt
+	held = p.clock.Now() - c.lentAt
 	p.counters.HoldTime += held
 	p.monitor.releasedLocked(c)
-	if p.options.OnRelease != nil && c.isObserved {
+	if !c.isObserved {
+		return untimed
+	}
+	if p.options.OnRelease != nil {
 		p.tellReleaseLocked(c, held)
 	}
+	return held
 }
 
 func (n *counters) countAcquire(c *conn, r *request) {

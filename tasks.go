@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"time"
 
 	"github.com/nestpool/nestpool/internal/adapter"
 	"github.com/nestpool/nestpool/internal/clock"
@@ -64,11 +65,15 @@ func (t *tasks) dialLocked(values context.Context, c *conn) {
 	var value box
 	result := conns.DialResult{Text: "Driver.Connect did not return"}
 	t.spawnLocked("Connect", func() (err error) {
-		if value, err = d.Connect(c.withWire(ctx())); err != nil {
+		began := clock.Read()
+		value, err = d.Connect(c.withWire(ctx()))
+		if err != nil {
 			result.Text, result.IsFull = err.Error(), d.IsFull != nil && d.IsFull(err)
 			result.IsOwn = d.Patient && !result.IsFull && !adapter.IsOutage(err)
+			return err
 		}
-		return err
+		p.tellTime(p.options.Timers.Dial, time.Duration(clock.Read()-began))
+		return nil
 	}, func(err error) {
 		c.value = value
 		result.Err = err

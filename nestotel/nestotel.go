@@ -8,6 +8,7 @@ import (
 	"context"
 	"errors"
 	"slices"
+	"time"
 
 	"go.opentelemetry.io/otel"
 	"go.opentelemetry.io/otel/attribute"
@@ -56,17 +57,13 @@ func Instrument(o *nestpool.Options, provider metric.MeterProvider, attributes .
 	}
 
 	ctx, pool := context.Background(), []metric.RecordOption{m.with()}
-	o.OnTransition = both(o.OnTransition, func(t nestpool.Transition) {
-		if t.From == nestpool.DoesNotExist {
-			create.Inst().Record(ctx, t.DialTime.Seconds(), pool...)
-		}
-	})
+	o.Timers.Dial = both(o.Timers.Dial, func(d time.Duration) { create.Inst().Record(ctx, d.Seconds(), pool...) })
 	o.OnAcquire = both(o.OnAcquire, func(e nestpool.AcquireEvent) {
 		if !errors.Is(e.Err, nestpool.ErrNoneFree) { // it has not waited
 			wait.Inst().Record(ctx, e.Waited.Seconds(), pool...)
 		}
 	})
-	o.OnRelease = both(o.OnRelease, func(e nestpool.ReleaseEvent) { use.Inst().Record(ctx, e.Held.Seconds(), pool...) })
+	o.Timers.Hold = both(o.Timers.Hold, func(d time.Duration) { use.Inst().Record(ctx, d.Seconds(), pool...) })
 	return m, nil
 }
 

@@ -39,41 +39,41 @@ func (p *Pool) AcquireAllIdle(ctx context.Context) []*Conn {
 }
 
 // acquire is where every other loan begins.
-func (p *Pool) acquire(ctx context.Context, mode adapter.Mode) (l loan, err error) {
+func (p *Pool) acquire(ctx context.Context, mode adapter.Mode) (c Conn, err error) {
 	if len(p.acquireTracers) > 0 {
 		ctx = p.traceAcquireStart(ctx)
-		defer func() { p.traceAcquireEnd(ctx, TraceAcquireEndData{Conn: l.conn(), Err: err}) }()
+		defer func() { p.traceAcquireEnd(ctx, TraceAcquireEndData{Conn: c.loan.conn(), Err: err}) }()
 	}
 	var pingErr error
 	for tries := 0; tries == 0 || tries <= p.core.Stats().Cap; tries++ {
-		candidate, err := p.borrow(ctx, mode)
-		if err != nil {
-			return loan{}, err
+		start := p.stopwatch.start()
+		handle, err := p.adapted.Borrow(ctx, mode)
+		if err == nestpool.ErrClosed { //nolint:errorlint // wrapped, it would be a hook's error from another pool
+			return Conn{}, errClosed
+		} else if err != nil {
+			return Conn{}, err
+		}
+		p.stopwatch.stop(start)
+		candidate := loan{p, handle, p.transactions.Of(ctx)}
+		if candidate.unit == nil && !p.config.hasLendHooks() {
+			return Conn{candidate}, nil
 		}
 		v := candidate.admit(ctx)
 		if v.err != nil {
-			return loan{}, v.err
+			return Conn{}, v.err
 		} else if v.keep {
-			return candidate, nil
+			return Conn{candidate}, nil
 		}
 		pingErr = cmp.Or(v.pingErr, pingErr)
 	}
 	if pingErr != nil {
-		return loan{}, fmt.Errorf("%w; the last ping that failed: %w", errAllRejected, pingErr)
+		return Conn{}, fmt.Errorf("%w; the last ping that failed: %w", errAllRejected, pingErr)
 	}
-	return loan{}, errAllRejected
+	return Conn{}, errAllRejected
 }
 
-func (p *Pool) borrow(ctx context.Context, mode adapter.Mode) (loan, error) {
-	start := p.stopwatch.start()
-	handle, err := p.adapted.Borrow(ctx, mode)
-	if err == nestpool.ErrClosed { //nolint:errorlint // wrapped, it would be a hook's error from another pool
-		return loan{}, errClosed
-	} else if err != nil {
-		return loan{}, err
-	}
-	p.stopwatch.stop(start)
-	return loan{p, handle, p.transactions.Of(ctx)}, nil
+func (c *Config) hasLendHooks() bool {
+	return c.ShouldPing != nil || c.PrepareConn != nil || c.BeforeAcquire != nil
 }
 
 // A verdict is PrepareConn's results, or their equivalent.
@@ -113,7 +113,7 @@ func (l loan) putBack() {
 // vet runs the hooks that come before a loan.
 func (l loan) vet(ctx context.Context, mayPing bool) verdict {
 	c := l.pool.config
-	if c.ShouldPing == nil && c.PrepareConn == nil && c.BeforeAcquire == nil {
+	if !c.hasLendHooks() {
 		return verdict{keep: true}
 	}
 	s := l.handle.Value()

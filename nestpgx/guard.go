@@ -31,13 +31,13 @@ import (
 // The options about
 // admission and diagnosis apply: Name, Primary, Reserved, Spare, MaxWaiting, FirstComeFirstServed,
 // Tracking, Strict, TrackCallers, AcquireTimeout, StallThreshold, LockCycleTimeout, LeakThreshold, SkipStackDumps,
-// Logger, OnAcquire and OnRelease. OnTransition is ignored. Any other is an error, since
+// Logger, OnAcquire, OnRelease and Timers.Hold. OnTransition and Timers.Dial are ignored. Any other is an error, since
 // pgxpool manages the connections, and config is then left as it was.
 func Guard(config *pgxpool.Config, o nestpool.Options) error {
 	if config == nil || config.ConnConfig == nil {
 		return errors.New("nestpgx: Guard needs a Config from pgxpool.ParseConfig")
 	}
-	o.OnTransition = nil
+	o.OnTransition, o.Timers.Dial = nil, nil
 	o.Reserved = slices.Clone(o.Reserved)
 	o.Tracking = cmp.Or(o.Tracking, nestpool.ByGoroutine)
 	params := maps.Clone(config.ConnConfig.RuntimeParams)

@@ -63,7 +63,7 @@ func guardedTotal(config *pgxpool.Config, o *nestpool.Options) (int32, error) {
 
 var guardOptions = []string{
 	"Name", "Primary", "Reserved", "Spare", "MaxWaiting", "FirstComeFirstServed", "Tracking", "Strict", "TrackCallers", "AcquireTimeout",
-	"StallThreshold", "LockCycleTimeout", "LeakThreshold", "SkipStackDumps", "Logger", "OnAcquire", "OnRelease",
+	"StallThreshold", "LockCycleTimeout", "LeakThreshold", "SkipStackDumps", "Logger", "OnAcquire", "OnRelease", "Timers",
 }
 
 func checkGuardOptions(o nestpool.Options, total int32) error {

@@ -114,11 +114,12 @@ func (p *Pool) Snapshot() nestpool.Snapshot { return p.core.Snapshot() }
 
 // Acquire returns a connection, which the caller must release.
 func (p *Pool) Acquire(ctx context.Context) (*Conn, error) {
-	l, err := p.acquire(ctx, adapter.Usual)
+	// This is small enough to be inlined, so that the Conn needs no allocation. A test checks that.
+	c, err := p.acquire(ctx, adapter.Usual)
 	if err != nil {
 		return nil, err
 	}
-	return &Conn{loan: l}, nil
+	return &c, nil
 }
 
 // AcquireFunc calls f with a connection and releases it when f returns or
@@ -175,10 +176,11 @@ func (p *Pool) BeginTx(ctx context.Context, txOptions pgx.TxOptions) (pgx.Tx, er
 
 // start begins an operation on a connection of its own.
 func (p *Pool) start(ctx context.Context, mode adapter.Mode) operation {
-	l, err := p.acquire(ctx, mode)
+	c, err := p.acquire(ctx, mode)
 	if err != nil {
 		return refused(err)
 	}
+	l := c.loan
 	op := l.start(ctx)
 	if op.ended {
 		l.release()

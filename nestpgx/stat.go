@@ -2,6 +2,7 @@ package nestpgx
 
 import (
 	"math/rand/v2"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -20,7 +21,8 @@ type Stat struct {
 // Stat returns the pool's figures.
 func (p *Pool) Stat() *Stat {
 	waits, waitTime := p.adapted.Served() // first, so that AcquireCount includes them
-	return &Stat{p.core.Stats(), waits, time.Duration(p.stopwatch.total.Load()), waitTime}
+	stats := p.core.Stats()
+	return &Stat{stats, waits, p.stopwatch.totalFor(stats.Acquires), waitTime}
 }
 
 // AcquireCount is the number of acquires that succeeded.
@@ -65,11 +67,17 @@ func (s *Stat) TotalConns() int32 { return int32(s.s.Opening + s.s.Open) }
 
 // A stopwatch adds up what acquires take apart from waiting. It times only a sample, since
 // reading the clock twice would add a third to each.
-type stopwatch struct{ total, latest atomic.Int64 }
+type stopwatch struct {
+	sum, samples atomic.Int64
+
+	mu       sync.Mutex
+	acquires int64 // that total stands for
+	total    time.Duration
+}
 
 // start returns 0 for an acquire that is not timed.
 func (w *stopwatch) start() clock.Reading {
-	if w.latest.Load() != 0 && rand.Uint32()%64 != 0 {
+	if w.samples.Load() > 0 && rand.Uint32()%256 != 0 {
 		return 0
 	}
 	return clock.Read()
@@ -77,7 +85,22 @@ func (w *stopwatch) start() clock.Reading {
 
 func (w *stopwatch) stop(start clock.Reading) {
 	if start != 0 {
-		w.latest.Store(int64(min(time.Duration(clock.Read()-start), time.Microsecond)))
+		w.record(time.Duration(clock.Read() - start))
 	}
-	w.total.Add(w.latest.Load())
+}
+
+func (w *stopwatch) record(took time.Duration) {
+	w.sum.Add(int64(min(took, time.Microsecond))) // any more was a wait
+	w.samples.Add(1)
+}
+
+// totalFor never falls, since it counts each acquire once, at the mean of the samples so far.
+func (w *stopwatch) totalFor(acquires int64) time.Duration {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	if samples := w.samples.Load(); samples > 0 && acquires > w.acquires {
+		w.total += time.Duration((acquires - w.acquires) * (w.sum.Load() / samples))
+		w.acquires = acquires
+	}
+	return w.total
 }

@@ -7,9 +7,11 @@ import (
 	"slices"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/nestpool/nestpool"
 	"github.com/nestpool/nestpool/internal/adapter"
+	"github.com/nestpool/nestpool/internal/clock"
 )
 
 // A physical is one of the driver's own connections.
@@ -24,6 +26,8 @@ type physical struct {
 	statements statementCache
 	open       []resource // what the holder has open, in case it loses the connection
 	faultsSeen int64      // source.faults when it was last known to work
+
+	resetAt clock.Reading // kept up only for a driver that is not known
 
 	hasLiveResults bool
 	calls          sync.Mutex // see excludeResults
@@ -83,8 +87,7 @@ func (c *physical) beforeLend(ctx context.Context, ownDial bool) error {
 	case c.pingsOnReset:
 		err = withDeadline(ctx, limit, c.resetter.ResetSession)
 	default:
-		// The token keeps the hook's own goroutines nested.
-		err = c.within(nestpool.WithOwner(ctx), limit, c.resetter.ResetSession)
+		err = c.resetUnknown(nestpool.WithOwner(ctx), limit) // the token keeps the hook's own goroutines nested
 	}
 	if isOverdue(err) {
 		c.source.faults.Add(1)
@@ -92,6 +95,20 @@ func (c *physical) beforeLend(ctx context.Context, ownDial bool) error {
 		return nil
 	}
 	return err
+}
+
+// steadyUse is how lately a connection must have been reset for the next reset to be trusted to return.
+const steadyUse = 100 * time.Millisecond
+
+// resetUnknown is for a driver whose reset may ignore its context. Guarding against that takes a
+// goroutine and a timer, so a connection in steady use goes without, as it would on database/sql.
+func (c *physical) resetUnknown(ctx context.Context, limit time.Duration) error {
+	last, now := c.resetAt, clock.Read()
+	c.resetAt = now
+	if age := time.Duration(now - last); last != 0 && 0 <= age && age < steadyUse {
+		return withDeadline(ctx, limit, c.resetter.ResetSession)
+	}
+	return c.within(ctx, limit, c.resetter.ResetSession)
 }
 
 // trim fails if the connection is lost over closing the statements that nobody wants.
