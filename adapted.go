@@ -70,6 +70,8 @@ func (adapted[T]) Expose(c Conn[T]) error                { return c.loan.expose(
 func (adapted[T]) SetInTransaction(c Conn[T], isIn bool) { c.loan.setInTransaction(isIn) }
 func (adapted[T]) Explain(c Conn[T], err error) error    { return c.loan.explain(err) }
 
+func (adapted[T]) IsCancelled(c Conn[T]) bool { return c.loan.isCancelled() }
+
 func (a adapted[T]) CountConnectError() { a.change(func() { a.counters.ConnectErrors++ }) }
 
 func (a adapted[T]) Visit(chosen func(T) bool, hook func(context.Context, T) error) {

@@ -10,6 +10,7 @@ import (
 	"github.com/nestpool/nestpool/internal/adapter"
 	"github.com/nestpool/nestpool/internal/clock"
 	"github.com/nestpool/nestpool/internal/conns"
+	"github.com/nestpool/nestpool/internal/goroutine"
 	"github.com/nestpool/nestpool/internal/owner"
 )
 
@@ -92,9 +93,8 @@ type conn struct {
 	ofOwner     owner.Loan
 	lentAt      time.Duration
 	thread      thread
-	site        string // only with TrackCallers
-	knownSite   string // the same, or a sample
-	beginSite   string // of its transaction, if that is known
+	origin      *goroutine.Origin // of its request, if that is known
+	begin       *goroutine.Origin // of its transaction, likewise
 	wait        queueWait
 	resumed     bool // the loan before this one had the same owner
 	isNew       bool // it was lent as it was opened

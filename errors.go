@@ -26,8 +26,8 @@ var (
 	ErrTimeout = errors.New("nestpool: timed out waiting for a connection")
 
 	// ErrLockCycle means that a call waited for Options.LockCycleTimeout on a database lock that
-	// could not be freed until the call returned. The call has had no effect, and the transaction
-	// that holds the lock goes on.
+	// could not be freed until the call returned. The server has cancelled the statement, and the
+	// transaction that holds the lock goes on.
 	ErrLockCycle = errors.New("nestpool: lock cycle")
 
 	// ErrClosed means that the pool has been closed.
@@ -136,7 +136,7 @@ func (r *reports) tooDeepErrorLocked(asker *request, level int) *Error {
 	r.pool.counters.TooDeep++
 	r.pool.counters.TooDeepErrors++
 	e := r.errorLocked("nested too deep: "+r.depthLocked(asker, level).Advice(), ErrTooDeep)
-	e.Class, e.Level, e.Site = asker.scope.class, level, asker.site
+	e.Class, e.Level, e.Site = asker.scope.class, level, r.pool.trackedSite(asker.origin)
 	e.Nested = exported(r.nestedInLocked(asker))
 	return e
 }
@@ -151,7 +151,7 @@ func (r *reports) timeoutErrorLocked(w *waiter, causes []error) *Error {
 	level, waited, holders := w.currentLevel(), p.clock.Now()-w.since, r.surveyLocked()
 	summary := fmt.Sprintf("timed out after %v waiting for a connection at level %d", waited.Round(time.Millisecond), level)
 	e := r.errorLocked(summary, append(causes, ErrTimeout)...)
-	e.Class, e.Level, e.Site = w.scope.class, level, w.site
+	e.Class, e.Level, e.Site = w.scope.class, level, p.trackedSite(w.origin)
 	e.Waited = waited
 	e.Holders = exported(holders.longest)
 	e.LastDialError = p.conns.Dialer.LastDialError(p.keyOf(e.Class, level)).Err

@@ -117,8 +117,7 @@ func (p *Pool[T]) AcquireIdle(ctx context.Context) []Conn[T] {
 func (p *core) lendIdle(class string) (loans []loan) {
 	r := request{thread: thread{goroutine: goroutine.ID()}}
 	if p.options.TrackCallers {
-		r.site = goroutine.CallSite()
-		r.knownSite = r.site
+		r.origin = goroutine.Here()
 	}
 	key := conns.Key{Name: class}
 	p.change(func() {

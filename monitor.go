@@ -23,6 +23,7 @@ type monitor struct {
 	stall       Finding // the last that was warned of
 	stallAt     time.Duration
 	leakedDepth *diagnose.Depth // the last request that leaks made too deep
+	leakedLoan  loan            // one of those leaks
 
 	isOverloaded bool
 	movingSince  time.Duration // see beginOverloadLocked
@@ -184,6 +185,9 @@ func (m *monitor) examineDepthLocked(r *request, level int) {
 	}
 	if r.depth.IsLeak() {
 		m.leakedDepth = r.depth
+		m.leakedLoan = loan{conn: below[0], number: below[0].state.Load() &^ workMask}
+	} else if r.depth.IsKeptAlive {
+		p.sites.takesAll.Store(true) // to have evidence the next time
 	}
 }
 

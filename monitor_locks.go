@@ -210,16 +210,20 @@ func (w *lockWatch) askedLocked(calls []*watchedCall, class string) {
 }
 
 // pictureLocked returns what has not changed since v, and that as internal/locks wants it.
-// Connections of other classes may be another server's.
+// Connections of other classes may be another server's, so their ids are left out.
 func (w *lockWatch) pictureLocked(v view, class string, sessions map[int64]locks.Session) (same view, p locks.Picture) {
 	p.Sessions = sessions
 	index := map[*conn]int{nil: locks.Queued}
 	for _, id := range v.loans {
-		if c := id.conn; id.isUnderWayLocked() && c.Class().Name == class {
+		if c := id.conn; id.isUnderWayLocked() {
+			var session int64
+			if c.Class().Name == class {
+				session = w.sessionLocked(c)
+			}
 			index[c] = len(p.Loans)
 			same.loans = append(same.loans, id)
 			p.Loans = append(p.Loans, locks.Loan{
-				Session: w.sessionLocked(c), Holder: c.thread.goroutine, InTransaction: c.activity.inTransaction.Load(),
+				Session: session, Holder: c.thread.goroutine, InTransaction: c.activity.inTransaction.Load(),
 				IsShared: c.activity.isShared.Load() || c.activity.isExposed.Load(),
 			})
 		}

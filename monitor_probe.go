@@ -158,9 +158,7 @@ func (pr *probe) judge() (toBreak []lockFinding) {
 
 // findLocked returns the findings that call for a warning, or are to be broken.
 func (pr *probe) findLocked() (findings []lockFinding) {
-	// A goroutine that has left a batch open, and gone on, is not waiting for it.
-	hasGoneOn := func(call *watchedCall) bool { return pr.stacks != nil && !pr.stacks[call.goroutine].IsInCall }
-	pr.view.calls = slices.DeleteFunc(pr.view.calls, hasGoneOn)
+	pr.forgetUnawaitedLocked()
 	same, picture := pr.pictureLocked(pr.view, pr.class, pr.sessions)
 	for _, cycle := range locks.Find(picture) {
 		findings = append(findings, lockFinding{same.calls[cycle.Call], same.loans[cycle.Outer], true})
@@ -177,6 +175,26 @@ func (pr *probe) findLocked() (findings []lockFinding) {
 	return slices.DeleteFunc(findings, func(f lockFinding) bool { return f.call.report != nil && !pr.mustBreakLocked(f) })
 }
 
+// forgetUnawaitedLocked drops the calls of goroutines that have left a batch or rows open, and gone on.
+func (pr *probe) forgetUnawaitedLocked() {
+	was := map[*conn]moment{}
+	for _, l := range pr.view.loans {
+		was[l.conn] = l.moment
+	}
+	movesOn := map[int64]*conn{} // a connection on which a goroutine is getting somewhere
+	for c := range pr.pool.lentLocked() {
+		s, isKnown := pr.sessions[pr.sessionLocked(c)]
+		isRunning := isKnown && !s.IsIdle && !s.IsBlocked
+		if isRunning || c.moment() != was[c] {
+			movesOn[c.activity.worker.Load()] = c
+		}
+	}
+	pr.view.calls = slices.DeleteFunc(pr.view.calls, func(call *watchedCall) bool {
+		other := movesOn[call.goroutine]
+		return other != nil && other != call.conn || pr.stacks != nil && !pr.stacks[call.goroutine].IsInCall
+	})
+}
+
 func (pr *probe) mustBreakLocked(f lockFinding) bool {
 	return f.isConfirmed && pr.mayBreak() && pr.pool.clock.Now()-f.call.since >= pr.pool.options.LockCycleTimeout
 }
@@ -187,14 +205,14 @@ func (pr *probe) warnLocked(f lockFinding) {
 	call.outer = outer
 	call.report = &diagnose.LockCycle{
 		IsConfirmed: f.isConfirmed, IsQueued: call.conn == nil, MayBreak: pr.mayBreak(), Waited: p.clock.Now() - call.since,
-		InnerSite: pr.stacks[call.goroutine].CallSite, OuterSite: cmp.Or(outer.beginSite, outer.knownSite),
+		InnerSite: pr.stacks[call.goroutine].CallSite, OuterSite: cmp.Or(outer.begin.Site(), outer.origin.Site()),
 		OuterSession: pr.sessionLocked(outer),
 	}
 	if call.conn != nil {
-		call.report.InnerSite = cmp.Or(call.report.InnerSite, call.conn.knownSite)
+		call.report.InnerSite = cmp.Or(call.report.InnerSite, call.conn.origin.Site())
 		call.report.InnerSession = pr.sessionLocked(call.conn)
 	} else {
-		call.report.InnerSite = cmp.Or(call.report.InnerSite, call.waiter.knownSite)
+		call.report.InnerSite = cmp.Or(call.report.InnerSite, call.waiter.origin.Site())
 	}
 	pr.beginSites.takesAll.Store(true)
 	if isNew {

@@ -146,11 +146,10 @@ type request struct {
 	mode      adapter.Mode
 	ancestors owner.Ancestors
 	thread    thread
-	level     int           // at the time of asking
-	since     time.Duration // the time of asking
-	site      string        // only with TrackCallers
-	knownSite string        // the same, or a sample
-	outerSite string        // of the loan that it is nested in; only with TrackCallers
+	level     int               // at the time of asking
+	since     time.Duration     // the time of asking
+	origin    *goroutine.Origin // nil unless it is sampled, as all are with TrackCallers
+	outer     *goroutine.Origin // of the loan that it is nested in; only with TrackCallers
 
 	// These stay zero unless it becomes a waiter.
 	number    int64 // rises with each waiter
@@ -175,10 +174,7 @@ func (p *core) acquire(ctx context.Context, mode adapter.Mode) (loan, error) {
 
 // acquireOwn gets a connection that is not shared with a unit yet, and counts the outcome.
 func (p *core) acquireOwn(r *request) (loan, error) {
-	r.knownSite = p.sites.sample()
-	if p.options.TrackCallers {
-		r.site = r.knownSite
-	}
+	r.origin = p.sites.sample()
 	var began clock.Reading
 	if p.options.OnAcquire != nil {
 		began = clock.Read()
@@ -317,7 +313,7 @@ func (p *core) lendLocked(slot *conns.Slot, g grant, to *request) loan {
 	c.grant = g
 	c.lentAt = p.clock.Now()
 	c.thread = to.thread
-	c.site, c.knownSite, c.beginSite = to.site, to.knownSite, ""
+	c.origin, c.begin = to.origin, nil
 	c.activity.reset(to.thread.goroutine)
 	c.wait = to.wait
 	c.isNew = false

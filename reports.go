@@ -93,7 +93,7 @@ func (r *reports) findingsLocked() (findings []Finding) {
 	if m.stall.Kind != "" && !isExplained && m.warnings.IsStalledSince(m.stallAt) && p.waitingLocked() > 0 {
 		findings = append(findings, m.stall)
 	}
-	if m.leakedDepth != nil {
+	if m.leakedLoan.isLive() {
 		findings = append(findings, Finding{"leak", m.leakedDepth.Advice()})
 	}
 	return findings
@@ -104,14 +104,15 @@ func (r *reports) depthLocked(asker *request, level int) *diagnose.Depth {
 	if asker.depth != nil && asker.depth.Level == level {
 		return asker.depth
 	}
-	return &diagnose.Depth{Level: level, Reserved: r.pool.admission.reserved(), Site: asker.site}
+	return &diagnose.Depth{Level: level, Reserved: r.pool.admission.reserved(), Site: asker.origin.Site()}
 }
 
 // locatedLocked describes loans with every line that is known, the longest first.
 func (r *reports) locatedLocked(loans []*conn) []diagnose.Holder {
 	return diagnose.Sort(convert(loans, func(c *conn) diagnose.Holder {
 		h := c.holder(r.pool.clock.Now())
-		h.Site = cmp.Or(c.knownSite, c.beginSite)
+		h.Site = cmp.Or(c.origin.Site(), c.begin.Site())
+		h.Path = c.origin.Path()
 		return h
 	}))
 }
@@ -132,7 +133,7 @@ func (r *reports) waitersLocked() []Waiter {
 	return convert(waiters[:min(len(waiters), maxListed)], func(w *waiter) Waiter {
 		return Waiter{
 			Class: w.scope.class, Level: w.currentLevel(), Waited: r.pool.clock.Now() - w.since,
-			Admitted: w.state == needsConn, Site: w.site,
+			Admitted: w.state == needsConn, Site: r.pool.trackedSite(w.origin),
 		}
 	})
 }
@@ -140,7 +141,7 @@ func (r *reports) waitersLocked() []Waiter {
 func (c *conn) holder(now time.Duration) diagnose.Holder {
 	h := diagnose.Holder{Loan: diagnose.Loan{
 		Conn: c.ID(), Class: c.Class().Name, Tag: c.Tag(), Level: int(c.grant.Level),
-		Held: now - c.lentAt, Working: c.isWorking(), Site: c.site,
+		Held: now - c.lentAt, Working: c.isWorking(), Site: c.pool.trackedSite(c.origin),
 		Owner: owner.Describe(c.grant.owner.ID()), Session: c.pool.locks.sessionLocked(c),
 	}}
 	if s := c.sighting; s != nil && s.loan == c.state.Load()&^workMask {
@@ -155,9 +156,17 @@ func (c *conn) holder(now time.Duration) diagnose.Holder {
 
 // holdersLocked returns the longest first.
 func (r *reports) holdersLocked() (holders []diagnose.Holder) {
+	atWork := map[int64]bool{} // by goroutine
+	for c := range r.pool.lentLocked() {
+		if c.isWorking() {
+			atWork[c.thread.goroutine] = true
+		}
+	}
 	for c := range r.pool.lentLocked() {
 		if !c.grant.isProbe {
-			holders = append(holders, c.holder(r.pool.clock.Now()))
+			h := c.holder(r.pool.clock.Now())
+			h.WorksOnAnother = atWork[c.thread.goroutine]
+			holders = append(holders, h)
 		}
 	}
 	return diagnose.Sort(holders)
@@ -202,14 +211,14 @@ func (r *reports) nestedInLocked(asker *request) []diagnose.Holder {
 	return diagnose.Sort(convert(r.heldByLocked(asker), func(c *conn) diagnose.Holder { return c.holder(now) }))
 }
 
-// outerSiteLocked returns where the deepest of those was taken. It is "" if the owner has a permit,
+// outerOriginLocked returns where the deepest of those was taken. It is nil if the owner has a permit,
 // but no connection yet.
-func (r *reports) outerSiteLocked(asker *request) string {
+func (r *reports) outerOriginLocked(asker *request) *goroutine.Origin {
 	held := r.heldByLocked(asker)
 	if len(held) == 0 {
-		return ""
+		return nil
 	}
-	return slices.MaxFunc(held, func(a, b *conn) int { return cmp.Compare(a.grant.Level, b.grant.Level) }).site
+	return slices.MaxFunc(held, func(a, b *conn) int { return cmp.Compare(a.grant.Level, b.grant.Level) }).origin
 }
 
 func convert[A, B any](from []A, f func(A) B) []B {

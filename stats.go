@@ -162,7 +162,7 @@ type counters struct {
 // countRequestLocked comes as a request is made, so that one which hangs is counted too.
 func (p *core) countRequestLocked(r *request) {
 	if r.level > 0 && p.options.TrackCallers {
-		r.outerSite = p.reports.outerSiteLocked(r)
+		r.outer = p.reports.outerOriginLocked(r)
 	}
 	if r.mode != adapter.IfIdle {
 		p.countOwnerLocked(r)
@@ -171,7 +171,7 @@ func (p *core) countRequestLocked(r *request) {
 
 // countLate is for a request that would not have counted had it found nothing idle.
 func (p *core) countLate(r *request) {
-	if r.thread.goroutine != 0 && (r.ancestors.Holder() == 0 || r.outerSite != "") {
+	if r.thread.goroutine != 0 && (r.ancestors.Holder() == 0 || r.outer != nil) {
 		p.mu.Lock()
 		defer p.mu.Unlock()
 		p.countOwnerLocked(r)
@@ -181,8 +181,8 @@ func (p *core) countLate(r *request) {
 func (p *core) countOwnerLocked(r *request) {
 	if r.ancestors.Holder() == 0 {
 		p.counters.Ownerless++
-	} else if r.outerSite != "" {
-		p.monitor.warnings.Nested(r.outerSite, r.site)
+	} else if r.outer.Site() != "" {
+		p.monitor.warnings.Nested(r.outer.Site(), r.origin.Site())
 	}
 }
 

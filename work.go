@@ -71,8 +71,8 @@ func (l loan) setInTransaction(isIn bool) {
 	if !isIn {
 		return
 	}
-	if site := l.conn.pool.locks.beginSites.sample(); site != "" {
-		l.locked(func() { l.conn.beginSite = site })
+	if origin := l.conn.pool.locks.beginSites.sample(); origin != nil {
+		l.locked(func() { l.conn.begin = origin })
 	}
 }
 
@@ -96,6 +96,9 @@ func (l loan) explain(err error) error {
 	return c.err
 }
 
+// isCancelled reports whether explain has something to say of the last statement.
+func (l loan) isCancelled() bool { return l.isLive() && l.conn.activity.cancellation.Load() != nil }
+
 // A sampler finds the lines of the first few calls in each tick. So a calm pool knows all of
 // them, and a busy one does not pay some microseconds for each.
 type sampler struct {
@@ -107,12 +110,20 @@ const samplesPerTick = 16
 
 func (s *sampler) refill() { s.left.Store(samplesPerTick) }
 
-// sample returns "" if it is not this call's turn.
-func (s *sampler) sample() string {
+// sample returns nil if it is not this call's turn.
+func (s *sampler) sample() *goroutine.Origin {
 	if s.takesAll.Load() || s.left.Load() > 0 && s.left.Add(-1) >= 0 {
-		return goroutine.CallSite()
+		return goroutine.Here()
 	}
-	return ""
+	return nil
+}
+
+// trackedSite is "" without TrackCallers, so that a report does not have a site only now and then.
+func (p *core) trackedSite(o *goroutine.Origin) string {
+	if !p.options.TrackCallers {
+		return ""
+	}
+	return o.Site()
 }
 
 // A moment is the state of a loan. It changes whenever work begins or ends.

@@ -398,3 +398,25 @@ func TestTheConnectionStringSetsLockCycleTimeout(t *testing.T) {
 	require.NoError(t, err)
 	assert.ErrorContains(t, nestpgx.Guard(stock, nestpool.Options{}), "pool_lock_cycle_timeout")
 }
+
+func TestRowsThatMeetTheLockLateReportTheCycle(t *testing.T) {
+	eachBank(t, []string{"mysql", "pgx", "postgres", "nestpgx", "guard"}, breakEarly, func(t *testing.T, b *bank) {
+		b.lock(t, 5)
+		err := b.queryRow("select balance from account order by id for update")
+		assert.True(t, b.isCycle(err), "%v", err)
+	})
+}
+
+func TestABatchThatIsLeftOpenIsNotTakenForAwaited(t *testing.T) {
+	eachBank(t, []string{"nestpgx", "guard"}, breakEarly, func(t *testing.T, b *bank) {
+		tx := b.lock(t, 1)
+		var batch pgx.Batch
+		batch.Queue(credit(1))
+		results := b.pgx.SendBatch(t.Context(), &batch)
+		assert.NoError(t, tx.exec("select pg_sleep(0.5)"))
+		assert.NoError(t, b.exec("select pg_sleep(0.5)"))
+		time.Sleep(500 * time.Millisecond)
+		assert.NoError(t, errors.Join(tx.commit(), results.Close()))
+		assert.Empty(t, b.log.String())
+	})
+}

@@ -45,14 +45,14 @@ func (b *batchResults) Query() (pgx.Rows, error) {
 		return failed(err), err
 	}
 	rows, err := b.BatchResults.Query()
-	return rows, b.explain(err)
+	return batchRows{rows, b}, b.explain(err)
 }
 
 func (b *batchResults) QueryRow() pgx.Row {
 	if !b.op.active() {
 		return failedRow(b.op.lateError())
 	}
-	return b.BatchResults.QueryRow()
+	return batchRow{b.BatchResults.QueryRow(), b}
 }
 
 func (b *batchResults) Close() (err error) {
@@ -64,3 +64,17 @@ func (b *batchResults) Close() (err error) {
 }
 
 func (b *batchResults) Tx() pgx.Tx { return b.tx }
+
+type batchRows struct {
+	pgx.Rows
+	batch *batchResults
+}
+
+func (r batchRows) Err() error { return r.batch.explain(r.Rows.Err()) }
+
+type batchRow struct {
+	pgx.Row
+	batch *batchResults
+}
+
+func (r batchRow) Scan(dest ...any) error { return r.batch.explain(r.Row.Scan(dest...)) }

@@ -56,6 +56,14 @@ func (g *guard) TraceBatchEnd(_ context.Context, conn *pgx.Conn, data pgx.TraceB
 	g.endWork(conn, data.Err)
 }
 
+func (g *guard) TracePrepareStart(ctx context.Context, conn *pgx.Conn, _ pgx.TracePrepareStartData) context.Context {
+	return g.startWork(ctx, conn)
+}
+
+func (g *guard) TracePrepareEnd(_ context.Context, conn *pgx.Conn, data pgx.TracePrepareEndData) {
+	g.endWork(conn, data.Err)
+}
+
 func (g *guard) TraceCopyFromStart(ctx context.Context, conn *pgx.Conn, _ pgx.TraceCopyFromStartData) context.Context {
 	return g.startWork(ctx, conn)
 }

@@ -16,7 +16,8 @@ func work[R any](ctx context.Context, h *handle, op func(*physical) (R, error)) 
 		return result, err
 	}
 	defer h.leave()
-	return watch(ctx, h, op)
+	result, err = watch(ctx, h, op)
+	return result, h.source.core.Explain(h.loan, err) // it forgets a cancellation that came too late
 }
 
 // watch runs op, and notes whether that broke the connection.
@@ -30,7 +31,9 @@ func watch[R any](ctx context.Context, h *handle, op func(*physical) (R, error))
 	result, err := op(h.conn)
 	h.broken = wasBroken || isBadConn(err)
 	h.source.observe(ctx, h.loan, err)
-	err = h.source.core.Explain(h.loan, err)
+	if err != nil {
+		err = h.source.core.Explain(h.loan, err)
+	}
 	if h.unit != nil && isBadConn(err) {
 		err = finalError{err} // no other connection is in this transaction
 	}
@@ -134,8 +137,11 @@ func (h *handle) openRows(ctx context.Context, op func(*physical) (driver.Rows, 
 	if h.unit != nil || h.source.options.ThinkTimeout > 0 || h.conn.hasLiveResults {
 		rows = watchRows(h, rows)
 		h.loan.EndWork()
-	} else {
-		h.leave()
+		return rows, nil
+	}
+	h.leave()
+	if h.source.core.IsCancelled(h.loan) { // the error comes after the rows that were sent before the wait
+		return watchRows(h, rows), nil
 	}
 	return rows, nil
 }

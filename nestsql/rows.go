@@ -52,7 +52,10 @@ func (r *watchedRows) doLocked(op func() error) error {
 	}
 	defer h.loan.EndWork()
 	defer r.conn.excludeResults()()
-	return op()
+	if err := op(); err != nil {
+		return h.source.core.Explain(h.loan, err)
+	}
+	return nil
 }
 
 // askColumn answers as rows without that interface would, if the connection is no longer there.
@@ -91,7 +94,7 @@ func (r *watchedRows) close(closeInner func() error) error {
 	defer r.handle.unit.Leave()
 	return r.doLocked(func() error {
 		r.conn.closed(r)
-		return closeInner()
+		return r.handle.source.core.Explain(r.handle.loan, closeInner())
 	})
 }
 

@@ -96,6 +96,9 @@ type Pool[T, C any] interface {
 	// an ErrLockCycle if the pool had the statement cancelled.
 	Explain(C, error) error
 
+	// IsCancelled reports whether the pool had the last statement cancelled, and Explain has yet to say so.
+	IsCancelled(C) bool
+
 	// CountConnectError is for a holder whose own dial has failed.
 	CountConnectError()
 

@@ -3,7 +3,6 @@ package diagnose
 import (
 	"fmt"
 	"slices"
-	"time"
 )
 
 // A Depth is a request that is too deep.
@@ -22,18 +21,15 @@ func DepthAdvice(level, reserved int) string {
 	return fmt.Sprintf("level %d needs len(Options.Reserved) >= %d, and it is %d", level, level, reserved)
 }
 
-// IsLeak reports whether earlier requests have probably left what the owner holds. Calls that
-// nest take their connections at different lines, and one right after another.
+// IsLeak reports whether earlier requests have probably left what the owner holds: two of those
+// loans were taken by the very same calls, where one inside the other would have had more.
 func (d *Depth) IsLeak() bool {
-	if !d.IsKeptAlive || len(d.Held) == 0 {
-		return false
-	}
 	for i, h := range d.Held {
-		if h.Site != "" && slices.ContainsFunc(d.Held[:i], func(other Holder) bool { return other.Site == h.Site }) {
+		if d.IsKeptAlive && h.Path != 0 && slices.ContainsFunc(d.Held[:i], func(other Holder) bool { return other.Path == h.Path }) {
 			return true
 		}
 	}
-	return d.Held[len(d.Held)-1].Held >= time.Second
+	return false
 }
 
 // Advice says what to change.

@@ -15,6 +15,9 @@ type Holder struct {
 	Loan
 	WaitsInGo bool // for another goroutine
 	IsBusy    bool // with something else: it sleeps, computes or waits for the network, in the user's code
+
+	WorksOnAnother bool   // it is in a statement on one of its connections
+	Path           uint64 // stands for the calls that took the loan, or is 0
 }
 
 // A Loan is nestpool.Holder.
@@ -49,7 +52,9 @@ const maxReported = 5
 func Longest(holders []Holder) (picked []Holder) {
 	for _, h := range holders {
 		isNew := h.Site+h.Blocked == "" ||
-			!slices.ContainsFunc(picked, func(seen Holder) bool { return seen.Site == h.Site && seen.Blocked == h.Blocked })
+			!slices.ContainsFunc(picked, func(seen Holder) bool {
+				return seen.Site == h.Site && seen.Blocked == h.Blocked && seen.Working == h.Working
+			})
 		if isNew && len(picked) < maxReported {
 			picked = append(picked, h)
 		}

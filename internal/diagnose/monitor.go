@@ -94,7 +94,7 @@ func (s *Stall) Warning() Warning {
 
 // Explain gives advice only as far as there is evidence for it.
 func (s *Stall) Explain() (kind, advice string) {
-	idle := len(slices.DeleteFunc(slices.Clone(s.Holders), func(h Holder) bool { return h.Working }))
+	idle := len(slices.DeleteFunc(slices.Clone(s.Holders), func(h Holder) bool { return h.Working || h.WorksOnAnother }))
 	busy := len(slices.DeleteFunc(slices.Clone(s.Holders), func(h Holder) bool { return h.Working || !h.IsBusy }))
 	doubt := Suspect(s.Holders, s.WorkIsRemote)
 	hint := PrimaryHint(s.Partitions, doubt, s.Spares)

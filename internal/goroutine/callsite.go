@@ -67,6 +67,45 @@ func CallSite() string {
 	return ""
 }
 
+// An Origin is where a call was made.
+type Origin struct {
+	site string
+	path uint64
+}
+
+// Here returns the origin of the present call.
+func Here() *Origin {
+	o := new(Origin)
+	var stack [MaxDepth]uintptr
+	for _, pc := range stack[:runtime.Callers(2, stack[:])] {
+		if o.site == "" {
+			o.site = frameAt(pc).site
+		}
+		if o.site != "" {
+			o.path = addToPath(o.path, pc)
+		}
+	}
+	return o
+}
+
+// Site is as CallSite. It is "" for a nil Origin.
+func (o *Origin) Site() string {
+	if o == nil {
+		return ""
+	}
+	return o.site
+}
+
+// Path stands for the calls that led to the site. It is 0 for a nil Origin.
+func (o *Origin) Path() uint64 {
+	if o == nil {
+		return 0
+	}
+	return o.path
+}
+
+func addToPath(path uint64, pc uintptr) uint64 { return (path ^ uint64(pc)) * 0x100000001b3 }
+
 // isLibrary reports whether a frame is not the user's own code.
 func isLibrary(function, file string) bool {
 	if strings.HasSuffix(file, "_test.go") {

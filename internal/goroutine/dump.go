@@ -35,7 +35,7 @@ func Parent() int64 { return parentIn(trace(false, 8<<10, math.MaxInt)) }
 func Path() (hash uint64) {
 	var stack [64]uintptr
 	for _, pc := range stack[:runtime.Callers(2, stack[:])] {
-		hash = (hash ^ uint64(pc)) * 0x100000001b3
+		hash = addToPath(hash, pc)
 	}
 	return hash
 }

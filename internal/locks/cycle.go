@@ -81,13 +81,12 @@ func Suspect(p Picture, call int) (outer int, ok bool) {
 	}
 	id := p.Loans[c.Loan].Session
 	session, isKnown := p.Sessions[id]
-	isGuilty := func(i int) bool { return p.Loans[i].Holder == c.Goroutine && p.Loans[i].InTransaction }
-	if isKnown && (!session.IsBlocked || len(session.Blockers) > 0) {
-		blockers := reach(id, func(s int64) []int64 { return p.Sessions[s].Blockers })
-		isGuilty = func(i int) bool { return blockers[p.Loans[i].Session] && p.Sessions[p.Loans[i].Session].IsIdle }
-	}
-	for i := range p.Loans {
-		if i != c.Loan && isGuilty(i) {
+	blockers := reach(id, func(s int64) []int64 { return p.Sessions[s].Blockers })
+	for i, l := range p.Loans {
+		isNamed := blockers[l.Session] && p.Sessions[l.Session].IsIdle
+		isOwn := l.Holder == c.Goroutine && l.InTransaction
+		cannotTell := !isKnown || session.IsBlocked && (len(blockers) == 0 || l.Session == 0)
+		if i != c.Loan && (isNamed || isOwn && cannotTell) {
 			return i, true
 		}
 	}

@@ -133,6 +133,7 @@ func TestSuspectGoesByTheServerIfThatNamesAHolder(t *testing.T) {
 		"another client's lock":                {func(s *scene) { s.idle(1); s.statement(1, 100) }, false},
 		"slow":                                 {func(s *scene) { s.idle(1); s.statement(1) }, false},
 		"no holder is named":                   {func(s *scene) { s.idle(1); s.Sessions[s.statement(1)] = Session{IsBlocked: true} }, true},
+		"its own transaction has no id":        {func(s *scene) { s.idle(1); s.statement(1, 100); s.Loans[0].Session = 0 }, true},
 		"no answer":                            {func(s *scene) { s.idle(1); s.statement(1); s.Sessions = nil }, true},
 		"no answer, and not nested":            {func(s *scene) { s.idle(1); s.statement(2); s.Sessions = nil }, false},
 		"no answer, and no transaction":        {func(s *scene) { s.idle(1); s.statement(1); s.Sessions, s.Loans[0].InTransaction = nil, false }, false},
