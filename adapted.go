@@ -118,7 +118,7 @@ func (a adapted[T]) AwaitClose(c Conn[T]) {
 }
 
 func (adapted[T]) IsOnSpare(c Conn[T]) bool {
-	return c.loan.share == nil && c.loan.isLive() && c.loan.conn.grant.isStatement
+	return c.loan.share == nil && c.loan.isLive() && c.loan.conn.grant.use == forStatement
 }
 
 func (a adapted[T]) IsCrowded() bool { return a.isCrowded.Load() }

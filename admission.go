@@ -25,7 +25,8 @@ type admission struct {
 	rule     rule
 	queue    queue.Queue[*waiter]
 	pacer    queue.Pacer
-	isStrict bool // a request that is too deep gets no permit
+	moved    func(owner.ID) // tells the queue that an owner's level may have changed
+	isStrict bool           // a request that is too deep gets no permit
 
 	maxOf      func(class string) int // nil if no class has a maximum
 	limits     map[string]*classLimit
@@ -57,11 +58,18 @@ func (l *classLimit) quota() *queue.Quota[*waiter] {
 type grant struct {
 	permit
 	limit *classLimit // nil if it counts against no maximum
-
-	isStatement bool // it is a spare, lent for a single statement
-	isMoved     bool // and that statement's rows have been moved into memory
-	isProbe     bool // the pool itself has it, to ask the server about locks
+	use   permitUse
 }
+
+// A permitUse is one field rather than several flags, so that a grant stays in registers.
+type permitUse uint8
+
+const (
+	forHolder    permitUse = iota
+	forStatement           // it is a spare, lent for a single statement
+	forMovedRows           // and that statement's rows have been moved into memory
+	forProbe               // the pool itself has it, to ask the server about locks
+)
 
 // A place is a waiter's in the queue.
 type place struct {
@@ -78,7 +86,7 @@ func (p *place) isHeldBack() bool { return p.level() == 0 && p.limit.isFull() }
 func (a *admission) init(o *Options) {
 	a.isStrict = o.Strict || o.RouteByLevel
 	a.rule.isRouted = o.RouteByLevel
-	a.rule.owners.OnChange = a.queue.Moved
+	a.moved = func(id owner.ID) { a.queue.Moved(id, a.levelOf(id)) }
 	a.queue.KeepsOrder = o.FirstComeFirstServed
 	if len(o.Classes) > 0 || o.ClassDefaults.Max > 0 {
 		a.limits = map[string]*classLimit{}
@@ -138,7 +146,7 @@ func (a *admission) tryForProbe() (g grant, ok bool) {
 	for partition := len(a.rule.partitions) - 1; partition >= 0; partition-- {
 		if a.hasFree(partition) {
 			g = a.take(new(owner.Ancestors), nil, 0, partition)
-			g.isProbe = true
+			g.use = forProbe
 			return g, true
 		}
 	}
@@ -151,9 +159,11 @@ func (a *admission) take(by *owner.Ancestors, limit *classLimit, level, partitio
 		a.pacer.Granted()
 	}
 	// The limit comes first, since the rule moves waiters in the queue, which looks at it.
-	if a.rule.isRouted && level > 0 {
+	switch {
+	case limit == nil:
+	case a.rule.isRouted && level > 0:
 		a.dropIfUnused(limit) // each route is a class of its own
-	} else if limit != nil {
+	default:
 		g.limit = limit
 		limit.Out++
 	}
@@ -172,8 +182,8 @@ func (a *admission) giveBack(g grant) (wasDraining bool) {
 		a.dropIfUnused(g.limit)
 	}
 	// A nested loan must not inherit the spare of moved rows, unless a gap could get it refused.
-	isTakenOut := g.isMoved && !a.isStrict && a.rule.takeOut(g.permit)
-	if !isTakenOut && a.rule.giveBack(g.permit) == 0 && !g.isProbe {
+	isTakenOut := g.use == forMovedRows && !a.isStrict && a.rule.takeOut(g.permit)
+	if !isTakenOut && a.rule.giveBack(g.permit) == 0 && g.use != forProbe {
 		a.primaryReturns++
 	}
 	if a.drainCap == 0 {
@@ -210,15 +220,17 @@ func (a *admission) join(w *waiter, limit *classLimit, levelMayChange bool) {
 	var watched []owner.ID
 	if levelMayChange {
 		watched = w.ancestors.IDs()
+		a.rule.owners.OnChange = a.moved
 	}
 	if w.level > 0 {
 		a.pacer.Waited()
 	}
 	w.place.limit = limit
 	w.place.entry.Wait = w.wait.Wait
-	levelOf := func(id owner.ID) int { return a.rule.owners.Find(id).Level() }
-	a.queue.Join(&w.place.entry, w, limit.quota(), watched, levelOf)
+	a.queue.Join(&w.place.entry, w, limit.quota(), watched, a.levelOf)
 }
+
+func (a *admission) levelOf(id owner.ID) int { return a.rule.owners.Find(id).Level() }
 
 // next returns the waiter whose turn it is, if there is a permit for it. The caller must admit it.
 // favourite is nil, or a first request that goes ahead of the others.
@@ -266,16 +278,22 @@ func (a *admission) admit(w *waiter) grant {
 // admitTo gives any waiter a permit from a partition that has one free.
 func (a *admission) admitTo(w *waiter, partition int) grant {
 	level := w.place.level()
-	w.wait.Wait = w.place.entry.Wait
-	a.queue.Leave(&w.place.entry)
+	a.dequeue(w)
 	return a.take(&w.ancestors, w.place.limit, level, partition)
 }
 
 // leave removes a waiter that will not be admitted.
 func (a *admission) leave(w *waiter) {
+	a.dequeue(w)
+	a.dropIfUnused(w.place.limit)
+}
+
+func (a *admission) dequeue(w *waiter) {
 	w.wait.Wait = w.place.entry.Wait
 	a.queue.Leave(&w.place.entry)
-	a.dropIfUnused(w.place.limit)
+	if a.queue.Len() == 0 {
+		a.rule.owners.OnChange = nil // nobody's level is left to change
+	}
 }
 
 func (a *admission) waiting() int { return a.queue.Len() }

@@ -167,3 +167,24 @@ func TestEachKindOfFailureHasACounter(t *testing.T) {
 		assert.Equal(t, []int64{1, 1, 0}, []int64{stats.ConnectErrors, stats.TooDeepErrors, stats.Timeouts})
 	})
 }
+
+func TestTimersSeeEachDialAndEachEndOfALoan(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		dials, holds := make(chan time.Duration, 3), make(chan time.Duration, 3)
+		p := newPool(t, (&fakeServer{onConnect: slowDial(time.Second)}).driver(), nestpool.Options{
+			ThinkTimeout: time.Minute,
+			Timers:       nestpool.Timers{Dial: func(d time.Duration) { dials <- d }, Hold: func(d time.Duration) { holds <- d }},
+		})
+		released := mustAcquire(t.Context(), t, p)
+		assert.Equal(t, time.Second, <-dials)
+		pass(2 * time.Second)
+		released.Release()
+		released.Release()
+		assert.Equal(t, 2*time.Second, <-holds)
+
+		reclaimed := mustAcquire(t.Context(), t, p)
+		assert.Equal(t, time.Minute, <-holds)
+		reclaimed.Release()
+		assert.Empty(t, holds)
+	})
+}

@@ -150,7 +150,7 @@ func (p *core) unlockAndRun(mayWait bool) {
 		p.isCrowded.Store(isCrowded)
 	}
 	todo := p.afterUnlock
-	if todo == (afterUnlock{}) {
+	if todo.woken == nil && todo.callbacks == nil {
 		p.mu.Unlock()
 		return
 	}

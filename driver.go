@@ -132,13 +132,14 @@ func (p *core) connsConfig() conns.Config {
 	return c
 }
 
+// needsHooks reports whether prepare has anything to do.
+func (c *conn) needsHooks(r *request) bool {
+	return !c.hadTag || r.scope.clean || c.pool.driver.beforeLend != nil || c.wire != nil
+}
+
 // prepare has a connection pass the hooks that run on its requester's goroutine.
 func (l loan) prepare(r *request) (refusal error) {
 	c := l.conn
-	c.hadTag = c.Tag() == r.scope.tag
-	if c.hadTag && !r.scope.clean && c.pool.driver.beforeLend == nil && c.wire == nil {
-		return nil
-	}
 	returned := false
 	defer func() {
 		if !returned { // a hook has panicked

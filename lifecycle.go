@@ -115,7 +115,7 @@ func (p *Pool[T]) AcquireIdle(ctx context.Context) []Conn[T] {
 }
 
 func (p *core) lendIdle(class string) (loans []loan) {
-	r := request{thread: thread{goroutine: goroutine.ID()}}
+	r := request{scope: &emptyScope, thread: thread{goroutine: goroutine.ID()}}
 	if p.options.TrackCallers {
 		r.origin = goroutine.Here()
 	}

@@ -83,7 +83,7 @@ func (m *monitor) lentLocked(c *conn) {
 	if c.grant.isProgress() {
 		m.warnings.Moved()
 	}
-	if o := &m.pool.options; o.watchesHolders && !c.grant.isProbe {
+	if o := &m.pool.options; o.watchesHolders && c.grant.use != forProbe {
 		c.state.Add(1) // as work, so that it is not reclaimed on its way to the requester
 		c.isLeakKnown = false
 		m.pool.conns.Deadlines.Remind(&c.Slot, c.lentAt+min(o.ThinkTimeout, o.LeakThreshold))
@@ -241,7 +241,7 @@ func (m *monitor) describeStallLocked() *diagnose.Stall {
 		SeesWork:     p.counters.seesWork.Load(),
 		WorkIsRemote: p.driver.WorkIsRemote,
 	}
-	if w := p.admitted.First(); w != nil && !w.grant.isProbe {
+	if w := p.admitted.First(); w != nil && w.grant.use != forProbe {
 		last := p.conns.Dialer.LastDialError(w.conn.Class)
 		// A dial that began a moment ago did not cause the stall.
 		s.AwaitsServer = last.Err != nil || p.admission.waiting() == 0 || p.clock.Now()-w.since >= p.options.StallThreshold/2

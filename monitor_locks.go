@@ -128,7 +128,7 @@ func (w *lockWatch) observeLocked() (hasOldStatement, isStill bool) {
 }
 
 func (c *conn) isInStatement() bool {
-	return c.seen.state&workMask > 0 && !c.activity.isExposed.Load() && !c.grant.isProbe
+	return c.seen.state&workMask > 0 && !c.activity.isExposed.Load() && c.grant.use != forProbe
 }
 
 // viewLocked includes the queue only if no loan is changing. Otherwise no request there is stuck.
@@ -237,7 +237,7 @@ func (w *lockWatch) pictureLocked(v view, class string, sessions map[int64]locks
 	p.IsWhole = w.pool.admitted.Len() == 0
 	for c := range w.pool.lentLocked() {
 		_, isShown := index[c]
-		p.IsWhole = p.IsWhole && (isShown || c.grant.isProbe)
+		p.IsWhole = p.IsWhole && (isShown || c.grant.use == forProbe)
 	}
 	return same, p
 }

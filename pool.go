@@ -201,14 +201,14 @@ func (p *core) borrow(r *request) (loan, error) {
 		return loan{}, err
 	}
 	l, err := p.ask(r)
-	for refusedNew := 0; err == nil; {
+	for refusedNew := 0; err == nil && l.conn.needsHooks(r); {
 		refusal := l.prepare(r)
 		if refusal == nil {
-			return l, nil
+			break
 		}
 		l, err = p.retry(r, l, refusal, &refusedNew)
 	}
-	return loan{}, err
+	return l, err
 }
 
 // identify finds out who is asking. It runs the context's own code, so it comes before the lock.
@@ -315,8 +315,12 @@ func (p *core) lendLocked(slot *conns.Slot, g grant, to *request) loan {
 	c.thread = to.thread
 	c.origin, c.begin = to.origin, nil
 	c.activity.reset(to.thread.goroutine)
-	c.wait = to.wait
+	c.wait.wasQueued = false
+	if to.wait.wasQueued { // nothing else of it is read otherwise
+		c.wait = to.wait
+	}
 	c.isNew = false
+	c.hadTag = c.Tag() == to.scope.tag
 	c.isObserved = true
 	c.resumed = g.owner != nil && slot.LastOwner() == g.owner.ID()
 	g.owner.Attach(&c.ofOwner)

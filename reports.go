@@ -163,7 +163,7 @@ func (r *reports) holdersLocked() (holders []diagnose.Holder) {
 		}
 	}
 	for c := range r.pool.lentLocked() {
-		if !c.grant.isProbe {
+		if c.grant.use != forProbe {
 			h := c.holder(r.pool.clock.Now())
 			h.WorksOnAnother = atWork[c.thread.goroutine]
 			holders = append(holders, h)

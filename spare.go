@@ -27,7 +27,7 @@ const (
 )
 
 // isProgress is false for a spare and a probe, whose loans must not hide a stall.
-func (g grant) isProgress() bool { return g.Partition < statementSpare && !g.isProbe }
+func (g grant) isProgress() bool { return g.Partition < statementSpare && g.use != forProbe }
 
 type candidate = spare.Candidate[*waiter]
 
@@ -146,7 +146,9 @@ func (s *spares) lendToLocked(w *waiter, partition int) (lent bool) {
 	p.counters.Rescues++
 	w.leaveQueueLocked()
 	g := p.admission.admitTo(w, partition)
-	g.isStatement = w.spare.isStatement
+	if w.spare.isStatement {
+		g.use = forStatement
+	}
 	w.admittedLocked(g)
 	return true
 }

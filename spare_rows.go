@@ -68,7 +68,7 @@ func (s *spares) rowsMoved(l loan) (closed func()) {
 	var id owner.ID
 	p.change(func() {
 		if l.isLive() {
-			l.conn.grant.isMoved = true
+			l.conn.grant.use = forMovedRows
 			id = l.conn.grant.owner.ID()
 		}
 		if s.readers == nil {

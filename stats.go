@@ -189,7 +189,7 @@ func (p *core) countOwnerLocked(r *request) {
 // countReleaseLocked is for a loan that is about to end, and that somebody has had. It returns
 // the time for Timers.Hold.
 func (p *core) countReleaseLocked(c *conn) (held time.Duration) {
-	if c.grant.isProbe {
+	if c.grant.use == forProbe {
 		return untimed
 	}
 	held = p.clock.Now() - c.lentAt

@@ -54,7 +54,9 @@ func BenchmarkGuard(b *testing.B) {
 	forCallers(b, []peer{pgxpoolPeer("nestpool", true), pgxpoolPeer("pgxpool", false)}, 1)
 }
 
-func BenchmarkNestsql(b *testing.B) { forCallers(b, []peer{nestsqlPeer, sqlPeer}, 1, 64) }
+func BenchmarkNestsql(b *testing.B) { forCallers(b, sqlPeers(false), 1, 64) }
+
+func BenchmarkPrepared(b *testing.B) { forCallers(b, sqlPeers(true), 64) }
 
 // BenchmarkWaiter measures the heap that a waiting request takes, beyond its goroutine and context.
 func BenchmarkWaiter(b *testing.B) {

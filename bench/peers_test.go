@@ -81,27 +81,28 @@ var (
 		}, pool.Close
 	}}
 
-	sqlPeer = peer{"database-sql", func(b *testing.B) (cycle, func()) {
-		stub := new(sqlStub)
-		db := sql.OpenDB(stub)
-		db.SetMaxOpenConns(poolSize)
-		db.SetMaxIdleConns(poolSize)
-		return stub.cycle(db), func() { require.NoError(b, db.Close()) }
-	}}
-
-	nestsqlPeer = peer{"nestpool", func(b *testing.B) (cycle, func()) {
-		stub := new(sqlStub)
-		db, err := nestsql.OpenDB(stub, nestpool.Options{Primary: poolSize})
-		require.NoError(b, err)
-		return stub.cycle(db.DB), func() { require.NoError(b, db.Close()) }
-	}}
-
 	nestpgxPeer = peer{"nestpool", func(b *testing.B) (cycle, func()) {
 		pool, err := nestpgx.New(b.Context(), postgres(b, poolSize+2))
 		require.NoError(b, err)
 		return cycleOf(pool.Acquire), pool.Close
 	}}
 )
+
+// sqlPeers are nestsql and database/sql.
+func sqlPeers(isPrepared bool) []peer {
+	return []peer{{"nestpool", func(b *testing.B) (cycle, func()) {
+		stub := &sqlStub{isPrepared: isPrepared}
+		db, err := nestsql.OpenDB(stub, nestpool.Options{Primary: poolSize, Spare: 2})
+		require.NoError(b, err)
+		return stub.cycle(b, db.DB), func() { require.NoError(b, db.Close()) }
+	}}, {"database-sql", func(b *testing.B) (cycle, func()) {
+		stub := &sqlStub{isPrepared: isPrepared}
+		db := sql.OpenDB(stub)
+		db.SetMaxOpenConns(poolSize)
+		db.SetMaxIdleConns(poolSize)
+		return stub.cycle(b, db), func() { require.NoError(b, db.Close()) }
+	}}}
+}
 
 func pgxpoolPeer(name string, guarded bool) peer {
 	return peer{name, func(b *testing.B) (cycle, func()) {
@@ -142,16 +143,32 @@ func (s *stub) Close()                                                   { s.clo
 
 // An sqlStub is a driver whose statements do nothing but hold.
 type sqlStub struct {
-	once sync.Once
-	hold func()
+	isPrepared bool
+	once       sync.Once
+	hold       func()
 }
 
-func (s *sqlStub) cycle(db *sql.DB) cycle {
-	return func(ctx context.Context, hold func()) error {
+func (s *sqlStub) cycle(b *testing.B, db *sql.DB) cycle {
+	stmt, err := db.Prepare("")
+	require.NoError(b, err)
+	return func(ctx context.Context, hold func()) (err error) {
 		s.once.Do(func() { s.hold = hold })
-		_, err := db.ExecContext(ctx, "")
+		if s.isPrepared {
+			_, err = stmt.ExecContext(ctx)
+		} else {
+			_, err = db.ExecContext(ctx, "")
+		}
 		return err
 	}
+}
+
+type stubStmt struct{ *sqlStub }
+
+func (stubStmt) NumInput() int                             { return 0 }
+func (stubStmt) Query([]driver.Value) (driver.Rows, error) { return nil, errors.ErrUnsupported }
+
+func (s stubStmt) Exec([]driver.Value) (driver.Result, error) {
+	return s.ExecContext(context.Background(), "", nil)
 }
 
 func (s *sqlStub) ExecContext(context.Context, string, []driver.NamedValue) (driver.Result, error) {
@@ -162,6 +179,6 @@ func (s *sqlStub) ExecContext(context.Context, string, []driver.NamedValue) (dri
 func (s *sqlStub) Connect(context.Context) (driver.Conn, error) { return s, nil }
 func (s *sqlStub) Open(string) (driver.Conn, error)             { return s, nil }
 func (s *sqlStub) Driver() driver.Driver                        { return s }
-func (*sqlStub) Prepare(string) (driver.Stmt, error)            { return nil, errors.ErrUnsupported }
+func (s *sqlStub) Prepare(string) (driver.Stmt, error)          { return stubStmt{s}, nil }
 func (*sqlStub) Begin() (driver.Tx, error)                      { return nil, errors.ErrUnsupported }
 func (*sqlStub) Close() error                                   { return nil }

@@ -7,7 +7,9 @@ import (
 	"testing"
 	"time"
 
+	"github.com/XSAM/otelsql"
 	"github.com/jackc/pgx/v5/pgxpool"
+	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
 	"github.com/nestpool/nestpool"
@@ -90,6 +92,8 @@ func BenchmarkAcquireOverhead(b *testing.B) {
 func BenchmarkQueryOverhead(b *testing.B) {
 	const query, calls = "select $1::int", 50
 	ctx, dsn := context.Background(), servers.SharedPostgres(b).NewDatabase(b).DSN
+	traced, err := otelsql.Register("pgx")
+	require.NoError(b, err)
 	var n int
 	onPgx := func(db pgxDBTX) func() error { return func() error { return db.QueryRow(ctx, query, 1).Scan(&n) } }
 	forPgxpools(b, calls, func(pool *pgxpool.Pool) func() error { return onPgx(pool) })
@@ -112,14 +116,37 @@ func BenchmarkQueryOverhead(b *testing.B) {
 			return func() error { return stmt.QueryRowContext(ctx, 1).Scan(&n) }
 		},
 	} {
-		b.Run(name, func(b *testing.B) {
-			stock, err := sql.Open("pgx", dsn)
-			require.NoError(b, err)
-			ours, err := nestsql.Open("pgx", dsn, nestpool.Options{})
-			require.NoError(b, err)
-			sideBySide(b, calls, on(b, stock), on(b, ours.DB))
-			require.NoError(b, stock.Close())
-			require.NoError(b, ours.Close())
-		})
+		for suffix, driver := range map[string]string{"": "pgx", "-otelsql": traced} {
+			b.Run(name+suffix, func(b *testing.B) {
+				stock, err := sql.Open(driver, dsn)
+				require.NoError(b, err)
+				ours, err := nestsql.Open(driver, dsn, nestpool.Options{Spare: 2})
+				require.NoError(b, err)
+				sideBySide(b, calls, on(b, stock), on(b, ours.DB))
+				require.NoError(b, stock.Close())
+				require.NoError(b, ours.Close())
+			})
+		}
 	}
+}
+
+func TestAnAcquireAllocatesOnlyUnderAGuard(t *testing.T) {
+	ctx := t.Context()
+	pool, err := nestpgx.New(ctx, servers.SharedPostgres(t).NewDatabase(t).DSN)
+	require.NoError(t, err)
+	defer pool.Close()
+	assert.Zero(t, testing.AllocsPerRun(1000, func() {
+		if conn, err := pool.Acquire(ctx); assert.NoError(t, err) {
+			conn.Release()
+		}
+	}))
+
+	config := stockConfig(t, 8)
+	require.NoError(t, nestpgx.Guard(config, nestpool.Options{}))
+	guarded := openStockPool(t, config)
+	assert.InDelta(t, 1, testing.AllocsPerRun(1000, func() {
+		if conn, err := guarded.Acquire(ctx); assert.NoError(t, err) {
+			conn.Release()
+		}
+	}), 0)
 }

@@ -2,6 +2,7 @@ package nestsql_test
 
 import (
 	"context"
+	"database/sql"
 	"database/sql/driver"
 	"errors"
 	"fmt"
@@ -186,6 +187,50 @@ func TestAnErrorThatTheUserCallsFatalClosesEveryConnection(t *testing.T) {
 			synctest.Wait()
 			assert.Equal(t, wantOpen, db.Snapshot().Stats.Open)
 			assert.Len(t, f.seen("exec"), 1, "it is not retried")
+		})
+	}
+}
+
+// A resetter is a driver that nestsql does not know. Its reset takes the given time, whatever its context says.
+type resetter struct{ takes *atomic.Int64 }
+
+func (r resetter) Connect(context.Context) (driver.Conn, error) { return r, nil }
+func (resetter) Driver() driver.Driver                          { return nil }
+func (resetter) Prepare(string) (driver.Stmt, error)            { return nil, errors.ErrUnsupported }
+func (resetter) Begin() (driver.Tx, error)                      { return nil, errors.ErrUnsupported }
+func (resetter) Close() error                                   { return nil }
+
+func (r resetter) ResetSession(context.Context) error {
+	time.Sleep(time.Duration(r.takes.Swap(0)))
+	return nil
+}
+
+func TestAnUnknownDriverInSteadyUseCostsTwoAllocations(t *testing.T) {
+	d := resetter{new(atomic.Int64)}
+	stock := sql.OpenDB(d)
+	ours, err := nestsql.OpenDB(d, nestpool.Options{})
+	require.NoError(t, err)
+	allocations := func(db *sql.DB) float64 {
+		defer func() { assert.NoError(t, db.Close()) }()
+		return testing.AllocsPerRun(1000, func() { assert.NoError(t, db.Ping()) })
+	}
+	assert.LessOrEqual(t, allocations(ours.DB), allocations(stock)+2)
+}
+
+func TestAResetThatHangsIsLeftBehindOnlyOnAConnectionThatHasRested(t *testing.T) {
+	for rest, want := range map[time.Duration]time.Duration{time.Millisecond: time.Minute, time.Second / 2: 3 * time.Second} {
+		synctest.Test(t, func(t *testing.T) {
+			d := resetter{new(atomic.Int64)}
+			db, err := nestsql.OpenDB(d, nestpool.Options{Logger: slog.New(slog.DiscardHandler)})
+			require.NoError(t, err)
+			require.NoError(t, errors.Join(db.Ping(), db.Ping()))
+			time.Sleep(rest)
+			d.takes.Store(int64(time.Minute))
+			start := time.Now()
+			require.NoError(t, db.Ping())
+			assert.Equal(t, want, time.Since(start).Truncate(time.Second))
+			time.Sleep(time.Minute)
+			assert.NoError(t, db.Close())
 		})
 	}
 }

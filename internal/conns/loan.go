@@ -36,7 +36,7 @@ func (s *Set) lend(c *Slot) {
 
 // putIdle is for a connection that nobody has a use for.
 func (s *Set) putIdle(c *Slot) {
-	s.rest(c)
+	s.config.rest(c)
 	s.idle.add(c)
 	if !c.isScheduled {
 		s.Deadlines.schedule(c)

@@ -142,7 +142,7 @@ func (s *Set) offer(c *Slot) {
 		s.destroy(c, c.doom)
 		return
 	}
-	s.rest(c)
+	s.config.rest(c)
 	if c.state == InUse {
 		s.move(c, Idle, Released)
 	}
@@ -165,9 +165,9 @@ func (s *Set) offer(c *Slot) {
 	}
 }
 
-func (s *Set) rest(c *Slot) {
-	if s.config.Rest != nil {
-		s.config.Rest(c)
+func (config *Config) rest(c *Slot) {
+	if config.Rest != nil {
+		config.Rest(c)
 	}
 }
 

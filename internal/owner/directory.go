@@ -16,7 +16,7 @@ type Permit struct{ Level, Partition int32 }
 // other. It is empty when it is zero.
 type Directory struct {
 	// OnChange, if set, hears of each owner whose level may have changed.
-	OnChange func(id ID, level int)
+	OnChange func(ID)
 
 	// An owner takes the cell for its id if nobody there holds a permit, which costs no hashing.
 	direct [64]*Owner
@@ -65,7 +65,8 @@ type Loan struct {
 // Attach lists l until Detach. It does nothing on a nil Owner.
 func (o *Owner) Attach(l *Loan) {
 	if o != nil {
-		l.index, o.loans = len(o.loans), append(o.loans, l)
+		l.index = len(o.loans)
+		o.loans = append(o.loans, l)
 	}
 }
 
@@ -76,7 +77,8 @@ func (o *Owner) Detach(l *Loan) {
 		if last := o.loans[end]; last != l {
 			o.loans[l.index], last.index = last, l.index
 		}
-		o.loans[end], o.loans = nil, o.loans[:end]
+		o.loans[end] = nil
+		o.loans = o.loans[:end]
 	}
 }
 
@@ -109,11 +111,9 @@ func (d *Directory) add(id ID) *Owner {
 }
 
 func (d *Directory) forget(o *Owner) {
-	if *d.cell(o.id) != o {
-		d.byID.Remove(&o.entry)
-		o.stack, o.storage = nil, [2]heldPermit{}
-		d.free.Put(o)
-	}
+	d.byID.Remove(&o.entry)
+	o.stack, o.storage = nil, [2]heldPermit{}
+	d.free.Put(o)
 }
 
 // Level is one above the highest level that anyone in l holds, or 0.
@@ -157,18 +157,18 @@ func (d *Directory) Push(l *Ancestors, p Permit, mayHandOver bool) *Owner {
 	} else {
 		d.pushAboveOthers(l, o, held, mayHandOver)
 	}
-	d.changed(o.id, o)
+	d.changed(o.id)
 	if l.HasFirstUser() {
 		for _, id := range l.IDs() {
-			d.changed(id, d.Find(id))
+			d.changed(id)
 		}
 	}
 	return o
 }
 
-func (d *Directory) changed(id ID, o *Owner) {
+func (d *Directory) changed(id ID) {
 	if d.OnChange != nil {
-		d.OnChange(id, o.Level())
+		d.OnChange(id)
 	}
 }
 
@@ -181,7 +181,7 @@ func (d *Directory) Pop(o *Owner) Permit {
 		if top.handOver != nil {
 			receiver = handOn(o, top)
 		}
-		d.changed(o.id, o)
+		d.changed(o.id)
 		if receiver == nil {
 			return top.Permit
 		}
@@ -195,7 +195,7 @@ func (d *Directory) Drop(o *Owner, level int32) {
 	if t := d.remove(o, i).handOver; t != nil {
 		t.onBase.Remove()
 	}
-	d.changed(o.id, o)
+	d.changed(o.id)
 }
 
 // TakeOut takes p from beneath o's other permits, and reports whether it was there. That leaves
@@ -227,8 +227,9 @@ func (d *Directory) remove(o *Owner, i int) heldPermit {
 	if i < last {
 		copy(o.stack[i:], o.stack[i+1:])
 	}
-	o.stack[last].handOver, o.stack = nil, o.stack[:last]
-	if last == 0 {
+	o.stack[last].handOver = nil
+	o.stack = o.stack[:last]
+	if last == 0 && *d.cell(o.id) != o {
 		d.forget(o)
 	}
 	return r

@@ -79,7 +79,10 @@ type Ancestors struct {
 // the zero Thread unless owners are goroutines, for which a token stands for its maker.
 // A second call adds a unit's first user, who asks on the unit's behalf.
 func (l *Ancestors) Add(t *Token, asker Thread, byGoroutine bool) {
-	l.own, l.byGoroutine, l.many = l.len, byGoroutine, slices.Clip(l.many) // l may be a copy
+	l.own, l.byGoroutine = l.len, byGoroutine
+	if l.many != nil {
+		l.many = slices.Clip(l.many) // l may be a copy
+	}
 	joint := t != nil && t.joint
 	var last Thread
 	if !joint {
