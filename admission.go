@@ -193,10 +193,12 @@ func (a *admission) giveBack(g grant) (wasDraining bool) {
 	return true
 }
 
+func (a *admission) hasLimits() bool { return a.maxOf != nil }
+
 // limitOf returns nil for a class that has no maximum. The caller must take a permit with it,
 // join the queue, or call dropIfUnused.
 func (a *admission) limitOf(class string) *classLimit {
-	if a.maxOf == nil {
+	if !a.hasLimits() {
 		return nil
 	}
 	limit := a.limits[class]

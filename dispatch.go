@@ -1,6 +1,8 @@
 package nestpool
 
 import (
+	"sync"
+
 	"github.com/nestpool/nestpool/internal/clock"
 	"github.com/nestpool/nestpool/internal/conns"
 	"github.com/nestpool/nestpool/internal/diagnose"
@@ -21,8 +23,27 @@ func (p *core) change(f func()) {
 // lock takes the mutex and brings the clock up to date.
 func (p *core) lock() {
 	now := clock.Read()
-	p.mu.Lock()
+	p.mu.lock(p.isCrowded.Load())
 	p.advanceLocked(now)
+}
+
+type mutex struct{ sync.Mutex }
+
+// lock spins for about a microsecond in a crowd. sync.Mutex does not spin while other goroutines
+// are ready to run, and going to sleep then costs more than the wait.
+func (m *mutex) lock(isCrowded bool) {
+	if !isCrowded || !m.spin() {
+		m.Lock()
+	}
+}
+
+func (m *mutex) spin() (isLocked bool) {
+	for range 1000 {
+		if m.TryLock() {
+			return true
+		}
+	}
+	return false
 }
 
 func (p *core) advanceLocked(now clock.Reading) {

@@ -187,7 +187,7 @@ func (m *monitor) examineDepthLocked(r *request, level int) {
 		m.leakedDepth = r.depth
 		m.leakedLoan = loan{conn: below[0], number: below[0].state.Load() &^ workMask}
 	} else if r.depth.IsKeptAlive {
-		p.sites.takesAll.Store(true) // to have evidence the next time
+		p.sites.takeAll() // to have evidence the next time
 	}
 }
 

@@ -214,7 +214,7 @@ func (pr *probe) warnLocked(f lockFinding) {
 	} else {
 		call.report.InnerSite = cmp.Or(call.report.InnerSite, call.waiter.origin.Site())
 	}
-	pr.beginSites.takesAll.Store(true)
+	pr.beginSites.takeAll()
 	if isNew {
 		p.afterUnlock.warn(p.monitor.warnings.LockCycle(p.clock.Now(), call.report))
 	}

@@ -41,7 +41,7 @@ type core struct {
 
 	sites sampler // of requests, for the warnings that need a line without TrackCallers
 
-	mu          sync.Mutex
+	mu          mutex
 	isClosed    bool
 	clock       clock.Clock
 	admission   admission
@@ -242,13 +242,20 @@ func (p *core) ask(r *request) (loan, error) {
 	p.lock()
 	r.level = p.admission.level(&r.ancestors)
 	r.since = p.clock.Now()
-	p.countRequestLocked(r)
-	if err := p.refusalLocked(r); err != nil {
-		p.unlock()
-		return loan{}, err
+	if p.options.TrackCallers || r.ancestors.Holder() == 0 {
+		p.countRequestLocked(r)
+	}
+	if p.isClosed || p.admission.refuses(r.level) {
+		if err := p.refusalLocked(r); err != nil {
+			p.unlock()
+			return loan{}, err
+		}
 	}
 
-	limit := p.classLimitLocked(r)
+	var limit *classLimit
+	if p.admission.hasLimits() && !p.spares.isReaderLocked(&r.ancestors) {
+		limit = p.admission.limitOf(r.scope.class)
+	}
 	g, hasPermit := p.admission.try(r, limit)
 	if !hasPermit {
 		return p.waitForPermitAndUnlock(r, limit)
@@ -266,13 +273,11 @@ func (p *core) ask(r *request) (loan, error) {
 	return l, nil
 }
 
-// refusalLocked returns why a request may not have a permit even if one is free, or nil.
+// refusalLocked returns why a closed or strict pool refuses a request, or nil if it may wait.
 func (p *core) refusalLocked(r *request) error {
 	switch {
 	case p.isClosed:
 		return ErrClosed
-	case !p.admission.refuses(r.level):
-		return nil
 	case r.mode == adapter.IfIdle:
 		return ErrNoneFree
 	case !p.isLevelOverstatedLocked(r, r.level):
@@ -280,14 +285,6 @@ func (p *core) refusalLocked(r *request) error {
 		return p.reports.tooDeepErrorLocked(r, r.level)
 	}
 	return nil
-}
-
-// classLimitLocked returns the maximum that r counts against, or nil.
-func (p *core) classLimitLocked(r *request) *classLimit {
-	if p.admission.maxOf == nil || p.spares.isReaderLocked(&r.ancestors) {
-		return nil
-	}
-	return p.admission.limitOf(r.scope.class)
 }
 
 // takeIdleLocked returns an idle connection that is ready for r, or nil.
@@ -314,7 +311,9 @@ func (p *core) lendLocked(slot *conns.Slot, g grant, to *request) loan {
 	c.lentAt = p.clock.Now()
 	c.thread = to.thread
 	c.origin, c.begin = to.origin, nil
-	c.activity.reset(to.thread.goroutine)
+	if p.locks.isOn {
+		c.activity.reset(to.thread.goroutine)
+	}
 	c.wait.wasQueued = false
 	if to.wait.wasQueued { // nothing else of it is read otherwise
 		c.wait = to.wait
@@ -324,7 +323,9 @@ func (p *core) lendLocked(slot *conns.Slot, g grant, to *request) loan {
 	c.isObserved = true
 	c.resumed = g.owner != nil && slot.LastOwner() == g.owner.ID()
 	g.owner.Attach(&c.ofOwner)
-	p.counters.DeepestLevel = max(p.counters.DeepestLevel, int(g.Level))
+	if g.Level > 0 {
+		p.counters.DeepestLevel = max(p.counters.DeepestLevel, int(g.Level))
+	}
 	l := loan{conn: c, number: c.state.Load()}
 	p.monitor.lentLocked(c)
 	return l
@@ -366,12 +367,19 @@ func (p *core) retry(r *request, l loan, refusal error, refusedNew *int) (loan, 
 
 // release ends a loan. Any reason but conns.Released destroys the connection.
 func (p *core) release(l loan, why conns.Reason) {
-	p.mu.Lock()
+	var now clock.Reading
+	if p.isCrowded.Load() { // then the time is needed, and others wait for the lock
+		now = clock.Read()
+	}
+	p.mu.lock(now != 0)
 	c, held := l.conn, untimed
 	switch {
 	case l.isLive():
-		if p.releaseNeedsTimeLocked() {
-			p.advanceLocked(clock.Read())
+		if now == 0 && p.releaseNeedsTimeLocked() {
+			now = clock.Read()
+		}
+		if now != 0 {
+			p.advanceLocked(now)
 		}
 		holder := c.grant.owner.ID()
 		held = p.countReleaseLocked(c)

@@ -112,10 +112,23 @@ func (s *sampler) refill() { s.left.Store(samplesPerTick) }
 
 // sample returns nil if it is not this call's turn.
 func (s *sampler) sample() *goroutine.Origin {
-	if s.takesAll.Load() || s.left.Load() > 0 && s.left.Add(-1) >= 0 {
-		return goroutine.Here()
+	if s.left.Load() <= 0 {
+		return nil
 	}
-	return nil
+	return s.take()
+}
+
+func (s *sampler) take() *goroutine.Origin {
+	if !s.takesAll.Load() {
+		s.left.Add(-1)
+	}
+	return goroutine.Here()
+}
+
+// takeAll has every call from now on sampled.
+func (s *sampler) takeAll() {
+	s.takesAll.Store(true)
+	s.refill()
 }
 
 // trackedSite is "" without TrackCallers, so that a report does not have a site only now and then.

@@ -84,7 +84,14 @@ var (
 	nestpgxPeer = peer{"nestpool", func(b *testing.B) (cycle, func()) {
 		pool, err := nestpgx.New(b.Context(), postgres(b, poolSize+2))
 		require.NoError(b, err)
-		return cycleOf(pool.Acquire), pool.Close
+		return func(ctx context.Context, hold func()) error {
+			c, err := pool.Acquire(ctx)
+			if err == nil {
+				hold()
+				c.Release()
+			}
+			return err
+		}, pool.Close
 	}}
 )
 
@@ -114,23 +121,19 @@ func pgxpoolPeer(name string, guarded bool) peer {
 		}
 		pool, err := pgxpool.NewWithConfig(b.Context(), config)
 		require.NoError(b, err)
-		return cycleOf(pool.Acquire), pool.Close
+		return func(ctx context.Context, hold func()) error {
+			c, err := pool.Acquire(ctx)
+			if err == nil {
+				hold()
+				c.Release()
+			}
+			return err
+		}, pool.Close
 	}}
 }
 
 func postgres(b *testing.B, total int) string {
 	return fmt.Sprintf("%s&pool_max_conns=%d", servers.SharedPostgres(b).DSN("postgres"), total)
-}
-
-func cycleOf[C interface{ Release() }](acquire func(context.Context) (C, error)) cycle {
-	return func(ctx context.Context, hold func()) error {
-		c, err := acquire(ctx)
-		if err == nil {
-			hold()
-			c.Release()
-		}
-		return err
-	}
 }
 
 type stub struct{ closed bool }

@@ -176,16 +176,22 @@ func (s *Set) move(c *Slot, to State, why Reason) {
 	c.state = to
 	s.inState[from]--
 	s.inState[to]++
+	if from == Absent || to == Absent || s.config.TellsMoves {
+		s.recordMove(c, from, why)
+	}
+}
+
+func (s *Set) recordMove(c *Slot, from State, why Reason) {
 	if k := c.class; from == Absent {
 		k.open++
 		s.figures.PeakOpen = max(s.figures.PeakOpen, s.open())
 		s.idle.grown(k)
 		s.Deadlines.reviewKept(k)
-	} else if to == Absent {
+	} else if c.state == Absent {
 		k.open--
 		s.figures.Closes[why]++
 	}
 	if s.config.TellsMoves {
-		s.tell(Event{Kind: Moved, Slot: c, From: from, To: to, Reason: why})
+		s.tell(Event{Kind: Moved, Slot: c, From: from, To: c.state, Reason: why})
 	}
 }
