@@ -196,8 +196,11 @@ func (r *reports) hintLocked(e *Error, w *waiter, holders survey) {
 
 // apply runs on the goroutine of the request that has failed with err. h may be nil.
 func (h *childHint) apply(err error) {
+	if h == nil {
+		return
+	}
 	var e *Error
-	if h != nil && errors.As(err, &e) && h.holders[goroutine.Parent()] {
+	if errors.As(err, &e) && h.holders[goroutine.Parent()] {
 		e.summary = h.summary
 	}
 }
