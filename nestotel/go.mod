@@ -3,7 +3,7 @@ module github.com/nestpool/nestpool/nestotel
 go 1.26.0
 
 require (
-	github.com/nestpool/nestpool v0.0.0-20261220101633-c2a78f4451e6
+	github.com/nestpool/nestpool v0.0.0-20261225041702-7550ac56cabd
 	github.com/stretchr/testify v1.12.1
 	go.opentelemetry.io/otel v1.48.0
 	go.opentelemetry.io/otel/metric v1.48.0
