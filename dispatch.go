@@ -1,8 +1,6 @@
 package nestpool
 
 import (
-	"sync"
-
 	"github.com/nestpool/nestpool/internal/clock"
 	"github.com/nestpool/nestpool/internal/conns"
 	"github.com/nestpool/nestpool/internal/diagnose"
@@ -23,27 +21,21 @@ func (p *core) change(f func()) {
 // lock takes the mutex and brings the clock up to date.
 func (p *core) lock() {
 	now := clock.Read()
-	p.mu.lock(p.isCrowded.Load())
+	if !p.mu.TryLock() {
+		p.contend()
+	}
 	p.advanceLocked(now)
 }
 
-type mutex struct{ sync.Mutex }
-
-// lock spins for about a microsecond in a crowd. sync.Mutex does not spin while other goroutines
-// are ready to run, and going to sleep then costs more than the wait.
-func (m *mutex) lock(isCrowded bool) {
-	if !isCrowded || !m.spin() {
-		m.Lock()
-	}
-}
-
-func (m *mutex) spin() (isLocked bool) {
-	for range 1000 {
-		if m.TryLock() {
-			return true
+// contend spins for about a microsecond in a crowd. sync.Mutex does not spin while other
+// goroutines are ready to run, and going to sleep then costs more than the wait.
+func (p *core) contend() {
+	for try := 0; try < 1000 && p.isCrowded.Load(); try++ {
+		if p.mu.TryLock() {
+			return
 		}
 	}
-	return false
+	p.mu.Lock()
 }
 
 func (p *core) advanceLocked(now clock.Reading) {

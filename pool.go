@@ -41,7 +41,7 @@ type core struct {
 
 	sites sampler // of requests, for the warnings that need a line without TrackCallers
 
-	mu          mutex
+	mu          sync.Mutex
 	isClosed    bool
 	clock       clock.Clock
 	admission   admission
@@ -367,23 +367,23 @@ func (p *core) retry(r *request, l loan, refusal error, refusedNew *int) (loan, 
 
 // release ends a loan. Any reason but conns.Released destroys the connection.
 func (p *core) release(l loan, why conns.Reason) {
-	var now clock.Reading
-	if p.isCrowded.Load() { // then the time is needed, and others wait for the lock
-		now = clock.Read()
+	if p.isCrowded.Load() {
+		p.lock() // it reads the clock first, since others are waiting for the lock
+	} else {
+		p.mu.Lock()
+		if l.isLive() && p.releaseNeedsTimeLocked() {
+			p.advanceLocked(clock.Read())
+		}
 	}
-	p.mu.lock(now != 0)
 	c, held := l.conn, untimed
 	switch {
 	case l.isLive():
-		if now == 0 && p.releaseNeedsTimeLocked() {
-			now = clock.Read()
-		}
-		if now != 0 {
-			p.advanceLocked(now)
-		}
 		holder := c.grant.owner.ID()
 		held = p.countReleaseLocked(c)
-		p.endLoanLocked(c)
+		if c.grant.Level > 0 {
+			p.paceLocked(c)
+		}
+		p.giveBackLocked(c.endLoan())
 		p.conns.Return(&c.Slot, holder, why)
 		p.dispatchLocked()
 		p.tasks.announceLocked()
@@ -401,14 +401,12 @@ func (p *core) releaseNeedsTimeLocked() bool {
 	return !p.clock.IsFresh() || p.options.timesLoans || p.driver.AfterRelease != nil || p.waitingLocked() > 0
 }
 
-// endLoanLocked gives back the permit of a loan that its holder has ended.
-func (p *core) endLoanLocked(c *conn) {
-	// Pacing keeps the permit a moment for the next nested request. The pool's timer ends that
-	// moment, and a caller in a synctest bubble cannot set the timer.
-	if c.grant.Level > 0 && !p.clock.IsCallerInBubble() {
+// paceLocked may keep the permit of a nested loan a moment, for the next nested request. The pool's
+// timer ends that moment, and a caller in a synctest bubble cannot set the timer.
+func (p *core) paceLocked(c *conn) {
+	if !p.clock.IsCallerInBubble() {
 		p.clock.WakeBy(p.admission.pace(c.grant, p.clock.Now()-c.lentAt, p.clock.Now()))
 	}
-	p.giveBackLocked(c.endLoan())
 }
 
 func (p *core) giveBackLocked(g grant) {

@@ -19,9 +19,8 @@ func (g *guard) startWork(ctx context.Context, conn *pgx.Conn) context.Context {
 	return ctx
 }
 
-// endWork reports err, by which the gate learns of work that was cut short.
-func (g *guard) endWork(conn *pgx.Conn, err error) {
-	b := g.bindingOf(conn)
+// endWork reports err, by which the gate learns of work that was cut short. b may be nil.
+func (b *binding) endWork(err error) {
 	if b == nil {
 		return
 	}
@@ -36,10 +35,11 @@ func (g *guard) TraceQueryStart(ctx context.Context, conn *pgx.Conn, _ pgx.Trace
 }
 
 func (g *guard) TraceQueryEnd(_ context.Context, conn *pgx.Conn, data pgx.TraceQueryEndData) {
-	if b := g.bindingOf(conn); b != nil {
+	b := g.bindingOf(conn)
+	if b != nil {
 		b.gate.adapted.SetInTransaction(b.latest(), isInTransaction(conn))
 	}
-	g.endWork(conn, data.Err)
+	b.endWork(data.Err)
 }
 
 func (g *guard) TraceBatchStart(ctx context.Context, conn *pgx.Conn, _ pgx.TraceBatchStartData) context.Context {
@@ -53,7 +53,7 @@ func (g *guard) TraceBatchQuery(_ context.Context, conn *pgx.Conn, data pgx.Trac
 }
 
 func (g *guard) TraceBatchEnd(_ context.Context, conn *pgx.Conn, data pgx.TraceBatchEndData) {
-	g.endWork(conn, data.Err)
+	g.bindingOf(conn).endWork(data.Err)
 }
 
 func (g *guard) TracePrepareStart(ctx context.Context, conn *pgx.Conn, _ pgx.TracePrepareStartData) context.Context {
@@ -61,7 +61,7 @@ func (g *guard) TracePrepareStart(ctx context.Context, conn *pgx.Conn, _ pgx.Tra
 }
 
 func (g *guard) TracePrepareEnd(_ context.Context, conn *pgx.Conn, data pgx.TracePrepareEndData) {
-	g.endWork(conn, data.Err)
+	g.bindingOf(conn).endWork(data.Err)
 }
 
 func (g *guard) TraceCopyFromStart(ctx context.Context, conn *pgx.Conn, _ pgx.TraceCopyFromStartData) context.Context {
@@ -69,7 +69,7 @@ func (g *guard) TraceCopyFromStart(ctx context.Context, conn *pgx.Conn, _ pgx.Tr
 }
 
 func (g *guard) TraceCopyFromEnd(_ context.Context, conn *pgx.Conn, data pgx.TraceCopyFromEndData) {
-	g.endWork(conn, data.Err)
+	g.bindingOf(conn).endWork(data.Err)
 }
 
 // isGuardedStatement reports whether the innermost Acquire on this goroutine is for a call

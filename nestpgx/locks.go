@@ -76,8 +76,11 @@ func (g *Gate) probe(ctx context.Context, _ *placeholder, isExtra bool, use func
 // explain adds the report of a lock cycle to the server's error, which a tracer cannot replace.
 func (g *Gate) explain(p permit, err error) {
 	explained := g.adapted.Explain(p, err)
+	if !errors.Is(explained, nestpool.ErrLockCycle) || errors.Is(err, nestpool.ErrLockCycle) {
+		return
+	}
 	var serverErr *pgconn.PgError
-	if err != nil && !errors.Is(err, nestpool.ErrLockCycle) && errors.Is(explained, nestpool.ErrLockCycle) && errors.As(err, &serverErr) {
+	if errors.As(err, &serverErr) {
 		serverErr.Message = explained.Error()
 	}
 }
