@@ -59,7 +59,7 @@ func openGuarded(t *testing.T, dsn string) *pgxpool.Pool {
 	ctx := t.Context()
 	config, err := pgxpool.ParseConfig(dsn)
 	require.NoError(t, err)
-	err = nestpgx.Guard(config, nestpool.Options{Spare: 2})
+	err = nestpgx.Guard(config, nestpool.Options{Primary: 4, Spare: 2})
 	require.NoError(t, err)
 	pool, err := pgxpool.NewWithConfig(ctx, config)
 	require.NoError(t, err)

@@ -91,7 +91,7 @@ func TestRiverHangsOnAStockPool(t *testing.T) {
 
 func TestRiverFinishesOnAGuardedPool(t *testing.T) {
 	shop := newShop(t)
-	pool := openGuarded(t, smallDSN(shop))
+	pool := openGuarded(t, shop.DSN)
 	gate := nestpgx.GateOf(pool)
 	stop := startRiver(t, pool, barrier(t.Context(), func() bool { return isCrowded(gate) }))
 

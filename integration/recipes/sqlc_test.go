@@ -43,6 +43,6 @@ func TestSqlcNestsUnderLoadOnANestpgxPool(t *testing.T) {
 
 func TestSqlcNestsUnderLoadOnAGuardedPool(t *testing.T) {
 	shop := newShop(t)
-	pool := openGuarded(t, smallDSN(shop))
+	pool := openGuarded(t, shop.DSN)
 	underLoad(t, shop, nestpgx.GateOf(pool), orderWithSqlc(pool))
 }

@@ -100,10 +100,10 @@ func TestOtelsqlRecordsSpansWhileNestingUnderLoad(t *testing.T) {
 func TestOtelpgxRecordsSpansOnAGuardedPool(t *testing.T) {
 	shop := newShop(t)
 	traces := newTracing(t)
-	config, err := pgxpool.ParseConfig(smallDSN(shop))
+	config, err := pgxpool.ParseConfig(shop.DSN)
 	require.NoError(t, err)
 	config.ConnConfig.Tracer = otelpgx.NewTracer(otelpgx.WithTracerProvider(traces))
-	err = nestpgx.Guard(config, nestpool.Options{Spare: 2})
+	err = nestpgx.Guard(config, nestpool.Options{Primary: 4, Spare: 2})
 	require.NoError(t, err)
 	pool, err := pgxpool.NewWithConfig(t.Context(), config)
 	require.NoError(t, err)
@@ -117,7 +117,7 @@ func TestOtelpgxRecordsSpansOnAGuardedPool(t *testing.T) {
 
 func TestADBFromAGuardedPoolNestsUnderLoad(t *testing.T) {
 	shop := newShop(t)
-	pool := openGuarded(t, smallDSN(shop))
+	pool := openGuarded(t, shop.DSN)
 	db := stdlib.OpenDBFromPool(pool)
 	defer func() { assert.NoError(t, db.Close()) }()
 
@@ -164,7 +164,7 @@ func TestPrometheusGetsTrueFiguresFromTheOuterStats(t *testing.T) {
 
 func TestPrometheusSeesWaitersAtTheGate(t *testing.T) {
 	shop := newShop(t)
-	pool := openGuarded(t, smallDSN(shop))
+	pool := openGuarded(t, shop.DSN)
 	registry := prometheus.NewRegistry()
 	gate := nestpgx.GateOf(pool)
 	registry.MustRegister(prometheus.NewGaugeFunc(prometheus.GaugeOpts{Name: "db_waiting_requests"},
