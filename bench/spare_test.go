@@ -3,6 +3,7 @@ package bench
 import (
 	"context"
 	"fmt"
+	"log/slog"
 	"testing"
 	"time"
 
@@ -35,7 +36,10 @@ func BenchmarkFanOut(b *testing.B) {
 		} {
 			for _, side := range inTurn(side{"nestpool", 2}, side{"tokens", 0}) {
 				b.Run(fmt.Sprintf("%s_on_%d/%s", child.name, total, side.name), func(b *testing.B) {
-					pool, err := nestpgx.New(b.Context(), fmt.Sprintf("%s&pool_max_conns=%d&pool_spare=%d", dsn, total, side.spares))
+					config, err := nestpgx.ParseConfig(fmt.Sprintf("%s&pool_max_conns=%d&pool_spare=%d", dsn, total, side.spares))
+					require.NoError(b, err)
+					config.Options.Logger = slog.New(slog.DiscardHandler) // it warns that the spares come out of the total
+					pool, err := nestpgx.NewWithConfig(b.Context(), config)
 					require.NoError(b, err)
 					defer pool.Close()
 					load{workers: 200, window: 1500 * time.Millisecond}.measure(b, func(ctx context.Context) error {

@@ -200,7 +200,8 @@ func (resetter) Prepare(string) (driver.Stmt, error)            { return nil, er
 func (resetter) Begin() (driver.Tx, error)                      { return nil, errors.ErrUnsupported }
 func (resetter) Close() error                                   { return nil }
 
-func (r resetter) ResetSession(context.Context) error {
+func (r resetter) ResetSession(ctx context.Context) error {
+	_ = ctx.Value(withoutCredentials{}) // as a tracer looks for its span
 	time.Sleep(time.Duration(r.takes.Swap(0)))
 	return nil
 }

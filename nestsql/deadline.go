@@ -21,7 +21,17 @@ type lazyDeadline struct {
 func (d *lazyDeadline) Deadline() (time.Time, bool) { return d.arm().Deadline() }
 func (d *lazyDeadline) Done() <-chan struct{}       { return d.arm().Done() }
 func (d *lazyDeadline) Err() error                  { return d.arm().Err() }
-func (d *lazyDeadline) Value(key any) any           { return d.arm().Value(key) }
+
+// Value sets no timer, since a tracing wrapper looks for its span in every reset.
+func (d *lazyDeadline) Value(key any) any {
+	d.mu.Lock()
+	values := d.parent
+	if d.armed != nil {
+		values = d.armed
+	}
+	d.mu.Unlock()
+	return values.Value(key)
+}
 
 func (d *lazyDeadline) arm() context.Context {
 	d.mu.Lock()
