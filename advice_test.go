@@ -188,3 +188,20 @@ func TestTimersSeeEachDialAndEachEndOfALoan(t *testing.T) {
 		assert.Empty(t, holds)
 	})
 }
+
+func TestAConnectionThatDiesJustAfterItsCheckIsOfTheSameOutage(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		p := plainPool(t, nestpool.Options{Purge: nestpool.PurgeCheckAll})
+		fill(t.Context(), t, p, 3)
+		for _, step := range []struct {
+			after time.Duration
+			want  int64
+		}{{time.Millisecond, 1}, {time.Millisecond, 1}, {time.Minute, 2}} {
+			pass(step.after)
+			c := mustAcquire(t.Context(), t, p)
+			c.Report(errBroken)
+			c.Release()
+			assert.Equal(t, step.want, p.Stats().Purges)
+		}
+	})
+}

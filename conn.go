@@ -297,7 +297,7 @@ func (l loan) report(err error, mayPurge bool) (fatal bool) {
 		}
 		isNewOutage := !c.IsSuspect()
 		if isNewOutage {
-			p.counters.Purges++
+			p.counters.countPurge(c.Born(), p.clock.Now())
 		}
 		if !onlyChecks {
 			p.conns.Retire(c.Class().Name, conns.Purged)

@@ -150,6 +150,7 @@ type counters struct {
 	Stats // only the figures that no other part keeps
 
 	lastWaiter  int64
+	lastPurge   time.Duration
 	transitions int64
 	queued      int64 // requests that have waited for a permit
 	queuedTime  time.Duration
@@ -226,6 +227,16 @@ func (n *counters) countAcquire(c *conn, r *request) {
 func (n *counters) cancelled(ctx context.Context) error {
 	n.cancels.Add(1)
 	return ctx.Err()
+}
+
+// countPurge is for a fatal error of a connection that was opened at the given time. A server ends
+// its sessions one by one, so one may pass its check and then die of the same outage.
+func (n *counters) countPurge(born, now time.Duration) {
+	isSameOutage := n.Purges > 0 && born < n.lastPurge && now-n.lastPurge < time.Second
+	if !isSameOutage {
+		n.Purges++
+		n.lastPurge = now
+	}
 }
 
 func (n *counters) countWait(r *request) {

@@ -81,3 +81,8 @@ func BenchmarkGoodput(b *testing.B) {
 		}
 	}
 }
+
+// BenchmarkCalm shows what the rule for overload costs a pool in which nobody gives up.
+func BenchmarkCalm(b *testing.B) {
+	forCallers(b, []peer{ours("nestpool", 0), oursWith("in_order", nestpool.Options{FirstComeFirstServed: true})}, 1, 64)
+}

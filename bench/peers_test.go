@@ -32,12 +32,15 @@ type peer struct {
 }
 
 // ours has the options that the adapters set.
-func ours(name string, spares int) peer {
+func ours(name string, spares int) peer { return oursWith(name, nestpool.Options{Spare: spares}) }
+
+func oursWith(name string, o nestpool.Options) peer {
+	o.Primary, o.Tracking = poolSize, nestpool.ByGoroutine
 	return peer{name, func(b *testing.B) (cycle, func()) {
 		pool, err := nestpool.New(nestpool.Driver[*stub]{
 			Connect: func(context.Context) (*stub, error) { return new(stub), nil },
 			Ping:    func(context.Context, *stub) error { return nil },
-		}, nestpool.Options{Primary: poolSize, Spare: spares, Tracking: nestpool.ByGoroutine})
+		}, o)
 		require.NoError(b, err)
 		return func(ctx context.Context, hold func()) error {
 			c, err := pool.Acquire(ctx)

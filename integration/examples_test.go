@@ -39,6 +39,7 @@ func TestDeadlockExampleOnPostgres(t *testing.T) {
 	assert.Regexp(t, `stuck\s+1000\s+0`, out)
 	assert.Regexp(t, `orders stored\s+0\s+900`, out)
 	assert.Regexp(t, `audit rows\s+0\s+1000`, out)
+	assert.Regexp(t, `(?s)database/sql: hung.*nestsql: nestpool: lock cycle.*kind=confirmed`, out)
 	assert.Equal(t, 1, db.Int(t, "select count(*) from pg_tables where schemaname not in ('pg_catalog', 'information_schema')"))
 	assert.Equal(t, 1, db.Int(t, "select mine from orders"))
 }

@@ -7,6 +7,8 @@ import (
 	"fmt"
 	"log/slog"
 	"math/rand/v2"
+	"net/http"
+	"net/http/httptest"
 	"runtime"
 	"strings"
 	"sync"
@@ -23,6 +25,7 @@ import (
 
 	"github.com/nestpool/nestpool"
 	"github.com/nestpool/nestpool/internal/servers"
+	"github.com/nestpool/nestpool/nesthttp"
 	"github.com/nestpool/nestpool/nestpgx"
 	"github.com/nestpool/nestpool/nestsql"
 )
@@ -419,4 +422,42 @@ func TestABatchThatIsLeftOpenIsNotTakenForAwaited(t *testing.T) {
 		assert.NoError(t, errors.Join(tx.commit(), results.Close()))
 		assert.Empty(t, b.log.String())
 	})
+}
+
+func TestARestartIsNotBlamedOnTheProgram(t *testing.T) {
+	server := servers.NewPostgres(t)
+	for _, kind := range pgxKinds {
+		db := server.NewDatabase(t)
+		b := openBank(t, kind, db.DSN, nestpool.Options{Primary: 2, Spare: 2, StallThreshold: 200 * time.Millisecond})
+		var callers sync.WaitGroup
+		var isOver atomic.Bool
+		for range 6 {
+			callers.Go(func() {
+				for !isOver.Load() {
+					if err := b.exec("select pg_sleep(0.01)"); err != nil {
+						assert.NotRegexp(t, "token|leak|Reserved", err.Error())
+						time.Sleep(time.Millisecond)
+					}
+				}
+			})
+		}
+		server.Restart(t)
+		assert.Eventually(t, func() bool { return b.exec("select 1") == nil }, 20*time.Second, 10*time.Millisecond)
+		isOver.Store(true)
+		callers.Wait()
+		page := httptest.NewRecorder()
+		nesthttp.DebugHandler(b).ServeHTTP(page, httptest.NewRequestWithContext(t.Context(), http.MethodGet, "/", nil))
+		assert.NotRegexp(t, "owner token|leak|Reserved", b.log.String()+page.Body.String(), kind)
+	}
+}
+
+func (b *bank) Snapshot() nestpool.Snapshot { return b.snapshot() }
+
+func TestAGuardCountsARefusedLogin(t *testing.T) {
+	config, err := pgxpool.ParseConfig(servers.SharedPostgres(t).DSN("no_such_database"))
+	require.NoError(t, err)
+	require.NoError(t, nestpgx.Guard(config, nestpool.Options{}))
+	pool := openStockPool(t, config)
+	require.Error(t, pool.Ping(t.Context()))
+	assert.EqualValues(t, 1, nestpgx.GateOf(pool).Snapshot().Stats.ConnectErrors)
 }

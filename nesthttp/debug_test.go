@@ -83,3 +83,15 @@ func TestAdviceFollowsWhatWasSeen(t *testing.T) {
 		}
 	}
 }
+
+func TestThePageShowsFindingsAndWhereToFindAHolder(t *testing.T) {
+	page := fetch(nesthttp.DebugHandler(fixed{
+		Stats:    nestpool.Stats{TooDeep: 3, Saturation: 0.5, Partitions: []nestpool.PartitionStats{{Size: 2}}},
+		Holders:  []nestpool.Holder{{Owner: "goroutine 7", Session: 4127}},
+		Findings: []nestpool.Finding{{Kind: "leak", Advice: "taken at /src/shop/cart.go:88"}},
+	}), http.MethodGet, "/").Body.String()
+	for _, want := range []string{"Saturation 50%", "goroutine 7", "4127", "Diagnosis (leak): taken at shop/cart.go:88."} {
+		assert.Contains(t, page, want)
+	}
+	assert.NotContains(t, page, "reserved partitions", "the leak explains the depth")
+}
