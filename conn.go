@@ -132,9 +132,11 @@ const (
 
 func (l loan) isHeld() bool { return l.conn != nil && (l.share == nil || !l.share.ended.Load()) }
 
-func (l loan) isLive() bool { return l.isHeld() && l.conn.state.Load()&^workMask == l.number }
+func (l loan) isLive() bool { return l.isHeld() && l.conn.loanNumber() == l.number }
 
 func (l loan) wasReclaimed() bool { return l.isHeld() && l.conn.state.Load() == l.number|reclaimed }
+
+func (c *conn) loanNumber() uint64 { return c.state.Load() &^ workMask }
 
 func (c *conn) isWorking() bool { return c.state.Load()&workMask > 0 }
 
@@ -165,7 +167,7 @@ func (c *conn) endLoan() grant {
 }
 
 // advanceState ends every copy of the present loan.
-func (c *conn) advanceState() { c.state.Store(c.state.Load()&^workMask + nextLoan) }
+func (c *conn) advanceState() { c.state.Store(c.loanNumber() + nextLoan) }
 
 func (c *conn) detachGrant() grant {
 	c.grant.owner.Detach(&c.ofOwner)

@@ -8,7 +8,6 @@ import (
 	"strings"
 	"time"
 
-	"github.com/nestpool/nestpool/internal/adapter"
 	"github.com/nestpool/nestpool/internal/conns"
 	"github.com/nestpool/nestpool/internal/diagnose"
 	"github.com/nestpool/nestpool/internal/goroutine"
@@ -145,7 +144,7 @@ func (r *reports) tooDeepErrorLocked(asker *request, level int) *Error {
 // the waiter's context, if it was its deadline that passed.
 func (r *reports) timeoutErrorLocked(w *waiter, causes []error) *Error {
 	p := r.pool
-	if w.mode != adapter.Probe {
+	if w.isCounted() {
 		p.counters.Timeouts++
 	}
 	level, waited, holders := w.currentLevel(), p.clock.Now()-w.since, r.surveyLocked()
@@ -222,7 +221,7 @@ func (r *reports) leftErrorLocked(w *waiter, causes []error) error {
 	if causes[0] == context.DeadlineExceeded { //nolint:errorlint // errors.Is would run the caller's code
 		return r.timeoutErrorLocked(w, causes)
 	}
-	if w.mode != adapter.Probe {
+	if w.isCounted() {
 		r.pool.counters.cancels.Add(1)
 	}
 	return causes[0]
@@ -234,7 +233,7 @@ func (r *reports) noConnectionErrorLocked(asker *request, dialErr error) error {
 	if dialErr == nil {
 		return ErrNoneFree
 	}
-	if asker.mode != adapter.Probe {
+	if asker.isCounted() {
 		r.pool.counters.ConnectErrors++
 	}
 	return &Error{Pool: r.pool.options.Name, Class: asker.scope.class, LastDialError: dialErr, summary: "cannot connect", causes: []error{dialErr}}

@@ -175,7 +175,8 @@ func (m *monitor) warnTooDeepLocked(r *request) {
 	m.pool.afterUnlock.warn(m.warnings.TooDeep(r.depth))
 }
 
-// examineDepthLocked must too.
+// examineDepthLocked notes what the owner holds, and whether that looks like a leak. It reads the
+// stack, so it must run on the requester's goroutine.
 func (m *monitor) examineDepthLocked(r *request, level int) {
 	p := m.pool
 	below := slices.DeleteFunc(p.reports.heldByLocked(r), func(c *conn) bool { return int(c.grant.Level) >= level })
@@ -185,7 +186,7 @@ func (m *monitor) examineDepthLocked(r *request, level int) {
 	}
 	if r.depth.IsLeak() {
 		m.leakedDepth = r.depth
-		m.leakedLoan = loan{conn: below[0], number: below[0].state.Load() &^ workMask}
+		m.leakedLoan = loan{conn: below[0], number: below[0].loanNumber()}
 	} else if r.depth.IsKeptAlive {
 		p.sites.takeAll() // to have evidence the next time
 	}

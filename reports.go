@@ -144,9 +144,10 @@ func (c *conn) holder(now time.Duration) diagnose.Holder {
 		Held: now - c.lentAt, Working: c.isWorking(), Site: c.pool.trackedSite(c.origin),
 		Owner: owner.Describe(c.grant.owner.ID()), Session: c.pool.locks.sessionLocked(c),
 	}}
-	if s := c.sighting; s != nil && s.loan == c.state.Load()&^workMask {
+	if s := c.sighting; s != nil && s.loan == c.loanNumber() {
 		h.Blocked = "[" + cmp.Or(s.State, "ended") + "]" + diagnose.AtSite("", s.Site)
-		// A driver at work may wait in a select, but for the server, and so does a request for a permit.
+		// A goroutine that blocks inside a database call waits for the server or the pool, not for
+		// another goroutine.
 		waitsForServer := (s.IsInCall || h.Working && c.pool.driver.WorkIsRemote) && !strings.HasPrefix(s.State, "sync.")
 		h.WaitsInGo = s.WaitsInGo() && !waitsForServer
 		h.IsBusy = s.IsBusy()
@@ -177,7 +178,7 @@ func (r *reports) locateHoldersLocked(all map[int64]goroutine.Entry, by time.Dur
 	r.survey = survey{}
 	for c := range r.pool.lentLocked() {
 		if all != nil && c.lentAt <= by {
-			c.sighting = &sighting{all[c.thread.goroutine], c.state.Load() &^ workMask}
+			c.sighting = &sighting{all[c.thread.goroutine], c.loanNumber()}
 		}
 	}
 }

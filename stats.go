@@ -32,7 +32,8 @@ type Stats struct {
 	Saturation float64
 
 	// Overloaded says that connections change hands, but so slowly that callers give up.
-	// It stays set for twenty times their wait after the last did, and at least a second.
+	// After the last caller has given up, it stays set for twenty times as long as such callers
+	// waited, and for at least a second.
 	Overloaded bool
 
 	Acquires      int64 // that succeeded
@@ -160,6 +161,9 @@ type counters struct {
 	seesWork                                 atomic.Bool // holders call StartWork
 }
 
+// isCounted is false for the pool's own request, by which it asks the server about locks.
+func (r *request) isCounted() bool { return r.mode != adapter.Probe }
+
 // countRequestLocked comes as a request is made, so that one which hangs is counted too.
 func (p *core) countRequestLocked(r *request) {
 	if r.level > 0 && p.options.TrackCallers {
@@ -240,7 +244,7 @@ func (n *counters) countPurge(born, now time.Duration) {
 }
 
 func (n *counters) countWait(r *request) {
-	if !r.hasWaited && r.mode != adapter.Probe {
+	if !r.hasWaited && r.isCounted() {
 		r.hasWaited = true
 		n.Waits++
 	}

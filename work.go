@@ -20,7 +20,7 @@ type activity struct {
 	cancellation  atomic.Pointer[cancellation]
 }
 
-// A cancellation is the pool's, of a statement in a lock cycle.
+// A cancellation records that the pool has had the server cancel a statement in a lock cycle.
 type cancellation struct {
 	err  *Error        // for the statement, if it does fail
 	sent chan struct{} // closed once it cannot hit a later statement
@@ -78,7 +78,7 @@ func (l loan) setInTransaction(isIn bool) {
 
 // explain returns a statement's outcome, as an ErrLockCycle if the pool has cancelled it.
 func (l loan) explain(err error) error {
-	if l.conn == nil || l.conn.activity.cancellation.Load() == nil || !l.isLive() {
+	if !l.isLive() {
 		return err
 	}
 	c := l.conn.activity.cancellation.Load()
@@ -86,7 +86,8 @@ func (l loan) explain(err error) error {
 		return err
 	}
 	<-c.sent
-	if !l.conn.activity.cancellation.CompareAndSwap(c, nil) || err == nil || !locks.IsCancellation(err) {
+	isFirstToAsk := l.conn.activity.cancellation.CompareAndSwap(c, nil)
+	if !isFirstToAsk || err == nil || !locks.IsCancellation(err) {
 		return err
 	}
 	p := l.conn.pool
@@ -99,46 +100,6 @@ func (l loan) explain(err error) error {
 // isCancelled reports whether explain has something to say of the last statement.
 func (l loan) isCancelled() bool { return l.isLive() && l.conn.activity.cancellation.Load() != nil }
 
-// A sampler finds the lines of the first few calls in each tick. So a calm pool knows all of
-// them, and a busy one does not pay some microseconds for each.
-type sampler struct {
-	left     atomic.Int32
-	takesAll atomic.Bool
-}
-
-const samplesPerTick = 16
-
-func (s *sampler) refill() { s.left.Store(samplesPerTick) }
-
-// sample returns nil if it is not this call's turn.
-func (s *sampler) sample() *goroutine.Origin {
-	if s.left.Load() <= 0 {
-		return nil
-	}
-	return s.take()
-}
-
-func (s *sampler) take() *goroutine.Origin {
-	if !s.takesAll.Load() {
-		s.left.Add(-1)
-	}
-	return goroutine.Here()
-}
-
-// takeAll has every call from now on sampled.
-func (s *sampler) takeAll() {
-	s.takesAll.Store(true)
-	s.refill()
-}
-
-// trackedSite is "" without TrackCallers, so that a report does not have a site only now and then.
-func (p *core) trackedSite(o *goroutine.Origin) string {
-	if !p.options.TrackCallers {
-		return ""
-	}
-	return o.Site()
-}
-
 // A moment is the state of a loan. It changes whenever work begins or ends.
 type moment struct{ state, statements uint64 }
 
@@ -147,7 +108,7 @@ func (c *conn) moment() moment {
 	return moment{state, c.activity.statements.Load()}
 }
 
-// An observation says since when a loan has been at one moment, to within a look.
+// An observation says when the pool first saw a loan in its present state.
 type observation struct {
 	moment
 	since time.Duration

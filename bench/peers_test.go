@@ -22,7 +22,8 @@ import (
 
 const poolSize = 8
 
-// A cycle acquires, calls hold, and releases.
+// A cycle acquires, calls hold, and releases. Each peer writes its own out, since a shared one
+// would call Acquire through a function value, which stops inlining and adds an allocation.
 type cycle func(ctx context.Context, hold func()) error
 
 // A peer opens a pool of poolSize connections that do nothing.

@@ -20,13 +20,15 @@ type batchResults struct {
 }
 
 func (b *batchResults) explain(err error) error {
-	if err != nil && b.cycle == nil {
-		if explained := b.op.loan.pool.adapted.Explain(b.op.loan.handle, err); errors.Is(explained, nestpool.ErrLockCycle) {
-			b.cycle = explained
-		}
+	if err == nil {
+		return nil
 	}
-	if err != nil && b.cycle != nil {
+	if b.cycle != nil {
 		return b.cycle
+	}
+	err = b.op.loan.pool.adapted.Explain(b.op.loan.handle, err)
+	if errors.Is(err, nestpool.ErrLockCycle) {
+		b.cycle = err
 	}
 	return err
 }

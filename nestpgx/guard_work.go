@@ -47,7 +47,10 @@ func (g *guard) TraceBatchStart(ctx context.Context, conn *pgx.Conn, _ pgx.Trace
 }
 
 func (g *guard) TraceBatchQuery(_ context.Context, conn *pgx.Conn, data pgx.TraceBatchQueryData) {
-	if b := g.bindingOf(conn); b != nil && data.Err != nil {
+	if data.Err == nil {
+		return
+	}
+	if b := g.bindingOf(conn); b != nil {
 		b.gate.explain(b.latest(), data.Err)
 	}
 }

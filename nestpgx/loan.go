@@ -33,8 +33,8 @@ func (l loan) expose() {
 	}
 }
 
-// settle tells the core how a statement has left the connection, and returns the error for its caller.
-func (l loan) settle(ctx context.Context, err error) error {
+// afterStatement tells the core how a statement has left the connection, and returns the error for its caller.
+func (l loan) afterStatement(ctx context.Context, err error) error {
 	s := l.handle.Value()
 	if s == nil {
 		return err

@@ -46,7 +46,7 @@ func (op *operation) end(err error) error {
 		return err
 	}
 	op.ended, op.err = true, err
-	op.err = op.loan.settle(op.ctx, err)
+	op.err = op.loan.afterStatement(op.ctx, err)
 	op.pause()
 	op.loan.unit.Leave()
 	if op.ownsLoan {

@@ -41,7 +41,7 @@ func (p *Pool) newManager() *manager {
 		Abort: (*session).abort,
 		Begin: func(ctx context.Context, handle nestpool.Conn[*session], options pgx.TxOptions) (pgx.Tx, error) {
 			tx, err := handle.Value().conn.BeginTx(ctx, options)
-			return tx, loan{pool: p, handle: handle}.settle(ctx, err)
+			return tx, loan{pool: p, handle: handle}.afterStatement(ctx, err)
 		},
 		IsSound: func(handle nestpool.Conn[*session], _ error) bool { return handle.Value().endLoan(p.config, false) },
 		End: func(ctx context.Context, handle nestpool.Conn[*session], tx pgx.Tx, commit bool) (sound bool, err error) {
@@ -51,7 +51,7 @@ func (p *Pool) newManager() *manager {
 			} else {
 				err = s.cutOffAfter(ctx, tx.Rollback)
 			}
-			err = loan{pool: p, handle: handle}.settle(ctx, err)
+			err = loan{pool: p, handle: handle}.afterStatement(ctx, err)
 			// A rollback, also to a savepoint, may have undone what the tag stands for.
 			tagHolds := !s.taggedInTx || commit && err == nil && !s.hadSavepoint
 			s.taggedInTx, s.hadSavepoint = false, false

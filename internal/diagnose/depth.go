@@ -16,18 +16,18 @@ type Depth struct {
 	IsKeptAlive bool
 }
 
-// DepthAdvice says what a request that is too deep would need.
-func DepthAdvice(level, reserved int) string {
-	return fmt.Sprintf("level %d needs len(Options.Reserved) >= %d, and it is %d", level, level, reserved)
-}
-
-// IsLeak reports whether earlier requests have probably left what the owner holds: two of those
-// loans were taken by the very same calls, where one inside the other would have had more.
+// IsLeak reports whether earlier requests have probably left what the owner holds. The sign is two
+// loans that were taken through the same chain of calls, since a nested loan's chain would differ.
 func (d *Depth) IsLeak() bool {
-	for i, h := range d.Held {
-		if d.IsKeptAlive && h.Path != 0 && slices.ContainsFunc(d.Held[:i], func(other Holder) bool { return other.Path == h.Path }) {
+	if !d.IsKeptAlive {
+		return false
+	}
+	seen := map[uint64]bool{}
+	for _, h := range d.Held {
+		if h.Path != 0 && seen[h.Path] {
 			return true
 		}
+		seen[h.Path] = true
 	}
 	return false
 }
@@ -35,14 +35,15 @@ func (d *Depth) IsLeak() bool {
 // Advice says what to change.
 func (d *Depth) Advice() string {
 	const middleware = "nesthttp.Middleware tells one request's connections from another's"
+	morePartitions := fmt.Sprintf("level %d needs len(Options.Reserved) >= %d, and it is %d", d.Level, d.Level, d.Reserved)
 	switch {
 	case d.IsLeak():
 		return "earlier requests on this HTTP connection never released theirs, so close their rows and end their transactions: " +
 			describeWithSites(d.Held) + "; " + middleware
 	case d.IsKeptAlive:
-		return "unless earlier requests on this HTTP connection have leaked theirs, " + DepthAdvice(d.Level, d.Reserved) + "; " + middleware
+		return "unless earlier requests on this HTTP connection have leaked theirs, " + morePartitions + "; " + middleware
 	}
-	return DepthAdvice(d.Level, d.Reserved)
+	return morePartitions
 }
 
 // TooDeep warns once for each call site. For a leak, that is where the connections were taken.

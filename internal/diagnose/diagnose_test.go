@@ -23,7 +23,7 @@ func TestDescriptionsSayWhatIsKnown(t *testing.T) {
 	assert.Equal(t, "connection 7 at level 1 for 1s, at work, taken at a.go:1",
 		Loan{Conn: 7, Level: 1, Held: time.Second + 1, Working: true, Site: "a.go:1"}.String())
 	assert.Equal(t, "primary 3/4, reserved[0] 0/1", Permits([]Partition{{Size: 4, InUse: 3}, {Size: 1}}))
-	assert.Equal(t, "level 2 needs len(Options.Reserved) >= 2, and it is 1", DepthAdvice(2, 1))
+	assert.Equal(t, "level 2 needs len(Options.Reserved) >= 2, and it is 1", (&Depth{Level: 2, Reserved: 1}).Advice())
 	assert.Equal(t, 2, arg(WrittenOff(7, 2), "outstanding"))
 }
 
